@@ -1,0 +1,176 @@
+"""The one entry point of control."""
+
+from __future__ import annotations
+
+from usec_ray.control import messages as m
+from usec_ray.control.fleet import Fleet, Setup, Worker
+from usec_ray.control.membership import Membership
+from usec_ray.control.repair import Repair
+from usec_ray.control.stepping import Stepping
+from usec_ray.errors import ClusterError, InputError, format_bytes
+
+_UPKEEP_EVERY_S = 0.5
+_PAUSE_S = 3.0
+_AWAIT_NEWCOMER_S = 15.0
+_FAILED_STARTS = 4
+
+
+class Controller:
+    """Call `handle` with every event, and with `TimePassed` no later than `wake_at`."""
+
+    def __init__(self, setup: Setup, now: float) -> None:
+        self.fleet = Fleet(setup)
+        self.membership = Membership(self.fleet)
+        self._repair = Repair(self.fleet)
+        self._stepping = Stepping(self.fleet)
+        self._upkept_at = now
+        self._waiting_since: float | None = None
+        self._announce_at = 0.0
+        self._startup_over = False
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._stepping.wake_at, self._upkept_at + _UPKEEP_EVERY_S)
+
+    def handle(self, event: m.Event, now: float) -> list[m.Command]:
+        fleet = self.fleet
+        if now - self._upkept_at > _PAUSE_S:
+            # The driver itself stood still (a closed laptop, say), so the silence proves nothing.
+            self._upkept_at = now - _UPKEEP_EVERY_S
+            for worker in fleet.workers.values():
+                worker.heard_at = now
+        if isinstance(event, m.Replied | m.Raised | m.Heard | m.Joined | m.Died | m.Loaded | m.LoadFailed):
+            if event.worker in fleet.workers:
+                self._from_worker(fleet.workers[event.worker], event, now)
+        else:
+            self._from_outside(event, now)
+        commands, fleet.commands = fleet.commands, []
+        return commands
+
+    def _from_worker(self, worker: Worker, event: m.Event, now: float) -> None:
+        worker.heard_at = now
+        match event:
+            case m.Replied():
+                self._stepping.on_reply(worker, event, now)
+                if not worker.dropping and not worker.leaving:
+                    return
+            case m.Heard():
+                return
+            case m.Raised():
+                self._stepping.on_raised(worker, event, now)
+            case m.Joined():
+                self.membership.on_joined(worker)
+            case m.Died():
+                self._lose(worker, "lost", event.reason, now)
+            case m.Loaded():
+                self._repair.on_loaded(worker, event.block, now)
+                self._waiting_since = None
+            case m.LoadFailed():
+                self._repair.on_failed(worker, event, now)
+        self._settle(now)
+
+    def _from_outside(self, event: m.Event, now: float) -> None:
+        match event:
+            case m.StepRequested():
+                self._repair.forgive()
+                self._waiting_since = None
+                return self._stepping.start(event, now)
+            case m.StepAbandoned():
+                if event.step == self._stepping.step:
+                    self._stepping.fail(event.error, now)
+            case m.TimePassed():
+                if now >= self._stepping.wake_at:
+                    self._stepping.review(now)
+                if now < self._upkept_at + _UPKEEP_EVERY_S:
+                    return
+                self._upkept_at = now
+                for worker, reason in dict(self.membership.overdue(now) + self._repair.stuck(now)).items():
+                    self._lose(worker, "evicted", reason, now)
+            case m.NodesSeen():
+                for worker in self.membership.on_nodes(event.nodes):
+                    self._lose(worker, "lost", "its node has gone", now)
+            case m.NodeWarned():
+                self.membership.on_warning(event)
+            case m.Scaled():
+                self.membership.scale(event.workers)
+        self._settle(now)
+
+    def _lose(self, worker: Worker, kind: str, reason: str, now: float) -> None:
+        self.fleet.notify(kind, worker, f"worker {worker.slot} {kind}: {reason}")
+        if worker.loading is not None:
+            error = ClusterError(f"The worker that was loading it was {kind}: {reason}")
+            self._repair.on_failed(worker, m.LoadFailed(worker.key, worker.loading, error), now)
+        self.membership.remove(worker, reason, now)
+        self._stepping.on_gone(worker, now)
+
+    def _settle(self, now: float) -> None:
+        """Bring workers and blocks closer to what is wanted, and see whether the wait is over."""
+        fleet = self.fleet
+        self.membership.fill(now)
+        candidates = [w for w in fleet.workers.values() if not w.leaving and (w.live or self._awaited(w, now))]
+        self._repair.review(candidates, now)
+        for worker in list(fleet.workers.values()):
+            call = worker.call
+            if worker.queued or (call is not None and call.timing.ended_at is None):
+                continue
+            if worker.leaving and not worker.blocks and worker.loading is None:
+                fleet.notify("left", worker, f"worker {worker.slot} left")
+                self.membership.remove(worker, "left", now)
+            elif worker.dropping and call is None:
+                fleet.commands += [m.Drop(worker.key, block) for block in sorted(worker.dropping)]
+                worker.dropping.clear()
+        self._stepping.place_orphans(now)
+        if self._startup_over:
+            if error := self._hopeless(self._stepping.starved_blocks(), now):
+                self._stepping.fail(error, now)
+            return
+        missing = {block for block, holders in enumerate(fleet.holders) if not holders}
+        error = self._hopeless(missing, now)
+        if error or (not missing and not self._repair.busy() and all(w.live for w in candidates)):
+            self._startup_over, fleet.ready = True, error is None
+            fleet.commands.append(m.FinishStartup(error))
+
+    def _awaited(self, starting: Worker, now: float) -> bool:
+        """Whether to keep its blocks for it, rather than copy them to stand-ins."""
+        if self.membership.start_failures[starting.node] > 1:
+            return False
+        return not self.fleet.ready or now - starting.heard_at < _AWAIT_NEWCOMER_S
+
+    def _hopeless(self, missing: set[int], now: float) -> Exception | None:
+        """The reason to stop waiting for blocks that nobody holds, if there is one."""
+        fleet, membership = self.fleet, self.membership
+        if not missing:
+            self._waiting_since = None
+            return None
+        if lost := {g: error for g, error in self._repair.unobtainable().items() if g in missing}:
+            cause = next(iter(lost.values()))
+            if isinstance(cause, InputError) and not fleet.ready:
+                return cause
+            return ClusterError(
+                f"No worker holds {fleet.name_blocks(lost)}, and the source cannot be read. {cause}\n"
+                "Restore the source and try again; with a checkpoint, the job resumes."
+            )
+        live = len(fleet.live())
+        if not live and not fleet.ready and membership.start_failures.total() >= _FAILED_STARTS * fleet.wanted:
+            return ClusterError(
+                f"Workers fail to start: {membership.last_start_error}\n"
+                "Check that every node has the same versions of Python, Ray and usec-ray."
+            )
+        if self._waiting_since is None:
+            self._waiting_since = self._announce_at = now
+        if self._repair.busy():
+            return None
+        waited_s, limit_s = now - self._waiting_since, fleet.policy.wait_timeout_s
+        homeless = missing.intersection(self._repair.homeless())
+        if waited_s < limit_s and (now < self._announce_at or not (homeless or (fleet.ready and not live))):
+            return None
+        need = format_bytes(sum(fleet.setup.block_bytes[g] for g in missing))
+        state = f"{live} of {fleet.wanted} workers are up, and none holds {fleet.name_blocks(missing)}, {need}"
+        if waited_s >= limit_s:
+            return ClusterError(
+                f"Gave up after {limit_s:g} s: {state}. Add nodes, or raise Policy(wait_timeout_s=...) "
+                "(--wait-timeout); with a checkpoint, the job resumes."
+            )
+        fleet.notify("waiting", None, f"waiting up to {limit_s - waited_s:.0f} s for workers: {state}")
+        self._announce_at = now + 30
+        return None

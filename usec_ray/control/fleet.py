@@ -1,0 +1,129 @@
+"""The state that the parts of control share: nodes, workers, and who holds what."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+from usec_ray.control.coverage import Piece
+from usec_ray.control.deadlines import Deadlines
+from usec_ray.control.messages import Command, Node, Notice
+from usec_ray.planning.placement import Layout
+from usec_ray.planning.planner import Span
+from usec_ray.planning.rows import RowWork
+from usec_ray.planning.speeds import SpeedEstimator
+from usec_ray.policy import Policy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    row_work: RowWork
+    layout: Layout
+    block_bytes: Sequence[int]
+    workers: int
+    stragglers: int = 0
+    policy: Policy = field(default_factory=Policy)
+    replicas: int | None = None
+    """Copies per block at any size of cluster, or None to keep the layout's own counts."""
+    movable: bool = False
+    """The placement is "auto"."""
+    follow_nodes: bool = False
+    """The number of workers was left open: take in every worker node."""
+    autoscaled: bool = False
+    """More nodes can be asked for, so never put two workers on one."""
+
+
+@dataclass(slots=True, eq=False)
+class Timing:
+    """What a late reply needs to know of the step that it belongs to."""
+
+    deadlines: Deadlines
+    started_at: float
+    pace: float | None = None
+    ended_at: float | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    id: int
+    timing: Timing
+    pieces: list[Piece]
+    work: float
+    budget: float
+    sent_at: float
+    merged: bool = False
+    probe: bool = False
+    late: bool = False
+    overran: bool = False
+    """It was late in its own step."""
+    free_by: float = inf
+    """Once superseded: until when new work may wait for this call to end."""
+
+
+@dataclass(slots=True, eq=False)
+class Worker:
+    key: int
+    slot: int
+    node: str
+    heard_at: float
+    live: bool = False
+    leaving: bool = False
+    blocks: set[int] = field(default_factory=set)
+    dropping: set[int] = field(default_factory=set)
+    """No longer held, but kept until the work already given out has been done."""
+    loading: int | None = None
+    call: Call | None = None
+    """At most one, so that no backlog builds on a slow worker."""
+    queued: list[Piece] = field(default_factory=list)
+    misses: int = 0
+    idle_steps: int = 0
+
+    def responsive(self, now: float) -> bool:
+        return self.call is None or not (self.call.late or now >= self.call.free_by)
+
+
+class Fleet:
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.policy = setup.policy
+        self.spans = [Span(g, *rows) for g, rows in enumerate(setup.row_work.blocks(len(setup.layout)))]
+        self.home = setup.layout
+        """The slots on which each block belongs."""
+        self.wanted = setup.workers
+        self.nodes: dict[str, Node] = {}
+        self.workers: dict[int, Worker] = {}
+        self.holders: list[list[Worker]] = [[] for _ in self.spans]
+        self.estimator = SpeedEstimator(setup.policy.gamma)
+        self.ready = False
+        self.holdings_version = 0
+        self.members_version = 0
+        self.commands: list[Command] = []
+
+    def live(self) -> list[Worker]:
+        return [worker for worker in self.workers.values() if worker.live]
+
+    def copies_wanted(self) -> list[int]:
+        return [self.setup.replicas or len(block) for block in self.setup.layout]
+
+    def hold(self, worker: Worker, block: int) -> None:
+        worker.blocks.add(block)
+        self.holders[block].append(worker)
+        self.holdings_version += 1
+
+    def release(self, worker: Worker, block: int) -> None:
+        worker.blocks.remove(block)
+        self.holders[block].remove(worker)
+        self.holdings_version += 1
+
+    def members_changed(self) -> None:
+        self.members_version += 1
+        self.holdings_version += 1
+
+    def notify(self, kind: str, worker: Worker | None, message: str) -> None:
+        self.commands.append(Notice(kind, None if worker is None else worker.slot, message))
+
+    def name_blocks(self, blocks: Iterable[int]) -> str:
+        names = [f"{g} (rows {self.spans[g].start} to {self.spans[g].stop})" for g in sorted(blocks)]
+        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+        return f"block{'s' * (len(names) > 1)} {', '.join(names[:8])}{more}"

@@ -1,0 +1,201 @@
+"""What control is told (events) and what it asks for (commands).
+
+`worker` is always a key that is never used twice, so nothing from a dead worker can be mistaken
+for its replacement. The id that users see is the worker's slot in the placement.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from usec_ray.planning.planner import Span
+
+
+@dataclass(frozen=True)
+class Node:
+    id: str
+    memory: float
+    """Bytes that blocks may take."""
+    cores: int = 1
+    head: bool = False
+
+
+@dataclass(slots=True)
+class NodesSeen:
+    nodes: Sequence[Node]
+
+
+@dataclass(slots=True)
+class NodeWarned:
+    """The node will go (`certain`), or is likely to."""
+
+    node: str
+    certain: bool
+    reason: str
+
+
+@dataclass(slots=True)
+class Scaled:
+    workers: int
+
+
+@dataclass(slots=True)
+class Joined:
+    worker: int
+
+
+@dataclass(slots=True)
+class Heard:
+    worker: int
+
+
+@dataclass(slots=True)
+class Died:
+    worker: int
+    reason: str
+
+
+@dataclass(slots=True)
+class Loaded:
+    worker: int
+    block: int
+
+
+@dataclass(slots=True)
+class LoadFailed:
+    worker: int
+    block: int
+    error: Exception
+    final: bool = False
+    """Trying again cannot help."""
+
+
+@dataclass(slots=True)
+class StepRequested:
+    step: int
+    kind: Hashable
+    """Steps of one kind are expected to cost the same."""
+    summed: bool = False
+
+
+@dataclass(slots=True)
+class StepAbandoned:
+    step: int
+    error: BaseException
+
+
+@dataclass(slots=True)
+class Replied:
+    worker: int
+    call: int
+    seconds: float
+    values: Sequence[Any] | None
+    """One per span, or one in all for a merged call. None if the call was cancelled or lost."""
+    progress: float = 1.0
+
+
+@dataclass(slots=True)
+class Raised:
+    worker: int
+    call: int
+    error: BaseException
+
+
+@dataclass(slots=True)
+class TimePassed:
+    pass
+
+
+Event = (
+    NodesSeen
+    | NodeWarned
+    | Scaled
+    | Joined
+    | Heard
+    | Died
+    | Loaded
+    | LoadFailed
+    | StepRequested
+    | StepAbandoned
+    | Replied
+    | Raised
+    | TimePassed
+)
+
+
+@dataclass(slots=True)
+class StartWorker:
+    worker: int
+    node: str
+
+
+@dataclass(slots=True)
+class StopWorker:
+    worker: int
+
+
+@dataclass(slots=True)
+class Load:
+    worker: int
+    block: int
+    peer: int | None
+    """Whose copy to take, or None for the source."""
+
+
+@dataclass(slots=True)
+class Drop:
+    worker: int
+    block: int
+
+
+@dataclass(slots=True)
+class Compute:
+    worker: int
+    call: int
+    spans: list[Span]
+    work: float
+    merge: bool
+    """Return one sum for all the spans."""
+
+
+@dataclass(slots=True)
+class Cancel:
+    worker: int
+    call: int
+
+
+@dataclass(slots=True)
+class FinishStep:
+    step: int
+    parts: list[tuple[Span, Any]]
+    """Results in row order that hold every row once. A merged sum stands under its first span."""
+    loads: dict[int, float]
+    busy_s: dict[int, float]
+    resent: float
+
+
+@dataclass(slots=True)
+class FailStep:
+    step: int
+    error: BaseException
+
+
+@dataclass(slots=True)
+class FinishStartup:
+    error: BaseException | None = None
+
+
+@dataclass(slots=True)
+class Notice:
+    """Something that a user may want to know. `slot` is the id of the worker concerned."""
+
+    kind: str
+    slot: int | None
+    message: str
+
+
+Command = (
+    StartWorker | StopWorker | Load | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice
+)

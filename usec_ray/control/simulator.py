@@ -1,0 +1,194 @@
+"""A model cluster under a virtual clock, run by the real controller."""
+
+from __future__ import annotations
+
+import heapq
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+
+from usec_ray.control import messages as m
+from usec_ray.control.controller import Controller
+from usec_ray.control.fleet import Setup
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    matrix_s: float = 1.0
+    """The whole matrix on one worker of speed 1."""
+    latency_s: float = 5e-4
+    send_s: float = 0.0
+    receive_s: float = 0.0
+    """The driver's own time per call and per reply, which it cannot overlap."""
+    start_s: float = 2.0
+    bytes_per_s: float = 5e8
+    jitter: float = 0.0
+    duplicates: float = 0.0
+    """The chance that a reply arrives a second time, later."""
+
+
+@dataclass
+class _Process:
+    node: str
+    blocks: set[int] = field(default_factory=set)
+    frozen_until: float = 0.0
+    call: m.Compute | None = None
+    began_at: float = 0.0
+    duration_s: float = 0.0
+
+
+class Simulator:
+    """One node per speed. A reply's value is the step's number and the spans that it stands for."""
+
+    def __init__(
+        self, setup: Setup, speeds: Sequence[float], costs: Costs, *, seed: int = 0, memory: float = 1e18
+    ) -> None:
+        self.now, self.costs, self.random = 0.0, costs, random.Random(seed)
+        self.controller = Controller(setup, self.now)
+        self.processes: dict[int, _Process] = {}
+        self.speeds: dict[str, float] = {}
+        self.counts: Counter[str] = Counter()
+        self.steps = 0
+        self._memory = memory
+        self._agenda: list[tuple[float, int, Callable[[], object]]] = []
+        self._order, self._names = count(), count()
+        self._driver_free_at = 0.0
+        self._outcome: m.FinishStep | m.FailStep | m.FinishStartup | None = None
+        self.speeds.update((f"node{next(self._names)}", speed) for speed in speeds)
+        self._publish_nodes()
+        self._await_outcome()
+
+    def after(self, delay_s: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._agenda, (self.now + delay_s, next(self._order), action))
+
+    def step(self, summed: bool = False) -> m.FinishStep:
+        self.steps += 1
+        self.tell(m.StepRequested(self.steps, "product", summed))
+        outcome = self._await_outcome()
+        assert isinstance(outcome, m.FinishStep)
+        return outcome
+
+    def idle(self, seconds: float) -> None:
+        end = self.now + seconds
+        while self.now < end:
+            self._advance()
+
+    def add_node(self, speed: float) -> None:
+        self.speeds[f"node{next(self._names)}"] = speed
+        self._publish_nodes()
+
+    def remove_node(self, node: str) -> None:
+        del self.speeds[node]
+        for key in [key for key, process in self.processes.items() if process.node == node]:
+            self.kill(key)
+        self._publish_nodes()
+
+    def kill(self, worker: int) -> None:
+        if self.processes.pop(worker, None) is not None:
+            self.after(0.01, lambda: self.tell(m.Died(worker, "killed")))
+
+    def freeze(self, worker: int, seconds: float) -> None:
+        process = self.processes[worker]
+        process.frozen_until = max(process.frozen_until, self.now + seconds)
+
+    def tell(self, event: m.Event) -> None:
+        for command in self.controller.handle(event, self.now):
+            self._obey(command)
+
+    def _await_outcome(self) -> m.FinishStep | m.FailStep | m.FinishStartup:
+        while self._outcome is None:
+            self._advance()
+        outcome, self._outcome = self._outcome, None
+        if not isinstance(outcome, m.FinishStep) and outcome.error is not None:
+            raise outcome.error
+        return outcome
+
+    def _advance(self) -> None:
+        wake_at = self.controller.wake_at
+        if self._agenda and self._agenda[0][0] <= wake_at:
+            time, _, action = heapq.heappop(self._agenda)
+            self.now = max(self.now, time)
+            action()
+        else:
+            self.now = max(self.now, wake_at)
+            self.tell(m.TimePassed())
+
+    def _publish_nodes(self) -> None:
+        head = m.Node("head", 0, cores=0, head=True)
+        self.tell(m.NodesSeen([head, *(m.Node(name, self._memory) for name in self.speeds)]))
+
+    def _on_worker(self, key: int, delay_s: float, action: Callable[[_Process], object]) -> None:
+        """Do something in a worker: never if it is dead by then, and later if it is frozen."""
+
+        def attempt() -> None:
+            process = self.processes.get(key)
+            if process is not None and process.frozen_until > self.now:
+                self._on_worker(key, process.frozen_until - self.now + 1e-9, action)
+            elif process is not None:
+                action(process)
+
+        self.after(delay_s, attempt)
+
+    def _driver_delay(self, cost_s: float) -> float:
+        self._driver_free_at = max(self._driver_free_at, self.now) + cost_s
+        return self._driver_free_at - self.now
+
+    def _obey(self, command: m.Command) -> None:
+        costs = self.costs
+        match command:
+            case m.Compute(worker=key):
+                delay_s = self._driver_delay(costs.send_s) + costs.latency_s
+                self._on_worker(key, delay_s, lambda process: self._begin(process, command))
+            case m.Cancel(worker=key, call=call):
+                self._on_worker(key, costs.latency_s, lambda process: self._reply(process, call, True))
+            case m.StartWorker(worker=key, node=node):
+                self.processes[key] = _Process(node)
+                self._on_worker(key, costs.start_s, lambda _: self._beat(m.Joined(key)))
+            case m.StopWorker(worker=key):
+                self.processes.pop(key, None)
+            case m.Load(worker=key, block=block, peer=peer):
+                self.counts["reload" if peer is None else "copy"] += 1
+                delay_s = self.controller.fleet.setup.block_bytes[block] / costs.bytes_per_s + costs.latency_s
+                self._on_worker(key, delay_s, lambda process: self._arrive(process, command))
+            case m.Drop(worker=key, block=block):
+                if key in self.processes:
+                    self.processes[key].blocks.remove(block)
+            case m.Notice(kind=kind):
+                self.counts[kind] += 1
+            case _:
+                self._outcome = command
+
+    def _beat(self, event: m.Joined | m.Heard) -> None:
+        self.tell(event)
+        self._on_worker(event.worker, 3.0, lambda _: self._beat(m.Heard(event.worker)))
+
+    def _arrive(self, process: _Process, load: m.Load) -> None:
+        process.blocks.add(load.block)
+        self.tell(m.Loaded(load.worker, load.block))
+
+    def _begin(self, process: _Process, call: m.Compute) -> None:
+        assert process.call is None, "a call queued up behind another"
+        assert all(span.block in process.blocks for span in call.spans), "rows sent to a non-holder"
+        noise = self.random.lognormvariate(0, self.costs.jitter) if self.costs.jitter else 1.0
+        process.call, process.began_at = call, self.now
+        process.duration_s = call.work * self.costs.matrix_s / self.speeds[process.node] * noise
+        step = self.steps
+        self._on_worker(call.worker, process.duration_s, lambda _: self._reply(process, call.call, False, step))
+
+    def _reply(self, process: _Process, call_id: int, cancelled: bool, step: int = -1) -> None:
+        call = process.call
+        if call is None or call.call != call_id:
+            return
+        process.call, seconds = None, self.now - process.began_at
+        values = [(step, call.spans)] if call.merge else [(step, [span]) for span in call.spans]
+        progress = min(1.0, seconds / process.duration_s) if cancelled else 1.0
+        reply = m.Replied(call.worker, call_id, seconds, None if cancelled else values, progress)
+
+        def receive() -> None:
+            self.after(self._driver_delay(self.costs.receive_s), lambda: self.tell(reply))
+
+        self.after(self.costs.latency_s, receive)
+        if self.costs.duplicates and self.random.random() < self.costs.duplicates:
+            self.after(self.random.uniform(0, 2 * seconds), receive)

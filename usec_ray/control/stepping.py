@@ -1,0 +1,274 @@
+"""One step at a time: send rows out, send the missing ones again, and finish when all are covered."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from itertools import count
+from math import inf
+from statistics import median
+
+from usec_ray.control import messages as m
+from usec_ray.control.coverage import Coverage, Piece
+from usec_ray.control.deadlines import Deadlines
+from usec_ray.control.fleet import Call, Fleet, Timing, Worker
+from usec_ray.control.plans import Plan, Plans, usable_holders
+from usec_ray.errors import ClusterError
+from usec_ray.planning.planner import Planner, Span
+from usec_ray.planning.speeds import MEASURABLE_S, Measurement
+
+_KINDS_REMEMBERED = 64
+_PROBE_EVERY = 4
+_MISSES_FORGIVEN = 2
+_WORTH_CANCELLING_S = 0.005
+
+
+@dataclass
+class _Step:
+    request: m.StepRequested
+    plan: Plan
+    timing: Timing
+    coverage: Coverage
+    budget: float
+    orphans: list[Piece] = field(default_factory=list)
+    """Rows that nobody is expected to deliver in time."""
+    measurements: dict[int, Measurement] = field(default_factory=dict)
+    overheads_s: list[float] = field(default_factory=list)
+    slowest_s: float = 0.0
+    resent: float = 0.0
+
+
+class Stepping:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._plans = Plans(fleet)
+        # Its own solver, so that a hedge does not cost the main plan its warm start.
+        self._backups = Planner(fleet.setup.row_work, fleet.policy.balance, fleet.policy.solver)
+        self._deadlines: dict[Hashable, Deadlines] = {}
+        self._call_ids = count()
+        self._step: _Step | None = None
+        self.wake_at = inf
+
+    @property
+    def step(self) -> int | None:
+        return None if self._step is None else self._step.request.step
+
+    def starved_blocks(self) -> set[int]:
+        """Blocks that the step is waiting for and that no worker holds."""
+        waiting = [piece.span.block for piece in self._step.orphans if piece.needed()] if self._step else []
+        return {block for block in waiting if not self._fleet.holders[block]}
+
+    def start(self, request: m.StepRequested, now: float) -> None:
+        assert self._step is None, "steps run one at a time"
+        fleet, plan = self._fleet, self._plans.current(now)
+        deadlines = self._deadlines[request.kind] = self._deadlines.pop(request.kind, None) or Deadlines()
+        if len(self._deadlines) > _KINDS_REMEMBERED:
+            del self._deadlines[next(iter(self._deadlines))]
+        budget = max((load / fleet.estimator.speeds[n] for n, load in plan.loads.items()), default=0.0)
+        step = self._step = _Step(request, plan, Timing(deadlines, now), Coverage(plan.shares), budget)
+        step.orphans = [piece for piece in step.coverage.roots if not piece.trusted]
+        self._assign(step, step.coverage.roots, now)
+        for worker in fleet.workers.values():
+            worker.idle_steps = 0 if worker.key in plan.loads else worker.idle_steps + 1
+            if worker.idle_steps >= _PROBE_EVERY:
+                self._probe(step, worker, now)
+
+    def on_reply(self, worker: Worker, reply: m.Replied, now: float) -> None:
+        call, step = self._take_call(worker, reply.call), self._step
+        if call is None:
+            return
+        if step is None or call.timing is not step.timing:
+            self._learn_late(worker, call, reply, now)
+        elif reply.values is None:
+            self._lose(step, worker, call.pieces)
+        else:
+            worker.misses = 0
+            if worker.key not in step.measurements:
+                step.measurements[worker.key] = Measurement(call.work, reply.seconds)
+                step.overheads_s.append(max(0.0, now - call.sent_at - reply.seconds))
+                step.slowest_s = max(step.slowest_s, now - call.sent_at)
+            if not call.probe:
+                step.coverage.accept(call.pieces, reply.values, call.merged)
+            if not step.coverage.missing:
+                return self._finish(step, now)
+            if self.wake_at == inf or len(step.measurements) == 1:
+                self.review(now)
+        if self._step is not None:
+            self._send_queued(self._step, worker, now)
+            self.place_orphans(now)
+
+    def on_raised(self, worker: Worker, raised: m.Raised, now: float) -> None:
+        call, step = self._take_call(worker, raised.call), self._step
+        if call is None or step is None:
+            return
+        if call.timing is step.timing:
+            return self.fail(raised.error, now)
+        self._send_queued(step, worker, now)
+        self.place_orphans(now)
+
+    def on_gone(self, worker: Worker, now: float) -> None:
+        step, call = self._step, worker.call
+        if step is None:
+            return
+        running = call.pieces if call is not None and call.timing is step.timing else []
+        self._distrust(step, worker, worker.queued)
+        self._lose(step, worker, running)
+        if running and step.orphans:
+            self._fleet.notify("resent", worker, f"worker {worker.slot}'s missing rows go to the other holders")
+        limit = 2 * max(map(len, self._fleet.home)) + 4
+        culprit = next((piece for piece in running if piece.crashes >= limit and piece.needed()), None)
+        if culprit is None:
+            return self.place_orphans(now)
+        message = (
+            f"{limit} workers in turn died while computing rows {culprit.span.start} to {culprit.span.stop}, "
+            "so the function probably crashes them: by a fault in native code, a call to exit, or running "
+            "out of memory. Try it on a LocalMatrix. The matrix is still usable."
+        )
+        self.fail(ClusterError(message), now)
+
+    def fail(self, error: BaseException, now: float) -> None:
+        if self._step is not None:
+            self._fleet.commands.append(m.FailStep(self._step.request.step, error))
+            self._end(self._step, now)
+
+    def review(self, now: float) -> None:
+        """Give the rows of overdue workers to others, and note when to look again."""
+        step, fleet, self.wake_at = self._step, self._fleet, inf
+        if step is None or not fleet.policy.hedge:
+            return
+        step.timing.pace = fleet.estimator.pace(step.measurements)
+        workers = fleet.live()
+        # While everyone is still at work, nobody is late: the step may just be long.
+        comparable = bool(step.measurements) or any(worker.call is None for worker in workers)
+        for worker in workers:
+            call = worker.call
+            if call is None or call.late:
+                continue
+            if call.timing is not step.timing:
+                due = call.free_by if worker.queued else inf
+            elif comparable:
+                due = call.sent_at + step.timing.deadlines.allowed_s(call.budget, step.timing.pace)
+            else:
+                continue
+            if now < due:
+                self.wake_at = min(self.wake_at, due)
+                continue
+            call.late, orphans = True, len(step.orphans)
+            self._distrust(step, worker, [*call.pieces, *worker.queued])
+            worker.queued = []
+            if len(step.orphans) > orphans:
+                fleet.notify("hedge", worker, f"worker {worker.slot} is late: its rows go to the other holders")
+        self.place_orphans(now)
+
+    def place_orphans(self, now: float) -> None:
+        """Split the rows that nobody will deliver among their other holders, by the same LP."""
+        step, fleet = self._step, self._fleet
+        if step is None or not step.orphans:
+            return
+        holders = {p: usable_holders(fleet.holders[p.span.block], now) for p in step.orphans if p.needed()}
+        placeable = [piece for piece, keys in holders.items() if keys]
+        step.orphans = [piece for piece, keys in holders.items() if not keys]
+        spans, layout = [piece.span for piece in placeable], tuple(holders[piece] for piece in placeable)
+        plan = self._backups.plan(spans, layout, fleet.estimator.speeds, 0)
+        step.resent += sum(piece.work for piece in placeable)
+        pairs = zip(placeable, plan, strict=True)
+        self._assign(step, [child for piece, shares in pairs for child in piece.split(shares)], now)
+
+    def _assign(self, step: _Step, pieces: Iterable[Piece], now: float) -> None:
+        workers, touched = self._fleet.workers, {}
+        for piece in pieces:
+            for key in piece.trusted:
+                worker = touched[key] = workers[key]
+                worker.queued.append(piece)
+        for worker in touched.values():
+            self._send_queued(step, worker, now)
+
+    def _send_queued(self, step: _Step, worker: Worker, now: float) -> None:
+        if worker.call is not None:
+            self.wake_at = min(self.wake_at, worker.call.free_by)
+            return
+        pieces, worker.queued = [piece for piece in worker.queued if piece.needed()], []
+        if pieces:
+            self._send(step, worker, pieces, now)
+
+    def _send(self, step: _Step, worker: Worker, pieces: list[Piece], now: float, probe: bool = False) -> None:
+        work = sum(piece.work for piece in pieces)
+        budget = work / self._fleet.estimator.speeds[worker.key]
+        if pieces[0].parent is None:
+            budget = max(budget, step.budget)
+        merged = step.request.summed and all(piece.exclusive for piece in pieces)
+        call = worker.call = Call(next(self._call_ids), step.timing, pieces, work, budget, now, merged, probe)
+        self._fleet.commands.append(m.Compute(worker.key, call.id, [p.span for p in pieces], work, merged))
+        self.wake_at = min(self.wake_at, now + step.timing.deadlines.allowed_s(budget, step.timing.pace))
+
+    def _probe(self, step: _Step, worker: Worker, now: float) -> None:
+        """Measure a worker that the plan leaves idle, on rows that the step does not wait for."""
+        fleet = self._fleet
+        spans = [fleet.spans[g] for g in worker.blocks if fleet.spans[g].start < fleet.spans[g].stop]
+        if not spans or worker.call is not None or worker.leaving or fleet.policy.balance == "equal":
+            return
+        block, start, stop = min(spans)
+        fair = step.budget * fleet.estimator.speeds[worker.key] / fleet.setup.row_work.between(start, stop)
+        stop = start + max(1, int((stop - start) * min(fair, 0.25)))
+        piece = Piece(Span(block, start, stop), fleet.setup.row_work.between(start, stop), set(), covered=True)
+        worker.idle_steps = 0
+        self._send(step, worker, [piece], now, probe=True)
+
+    def _take_call(self, worker: Worker, call_id: int) -> Call | None:
+        call = worker.call
+        if call is None or call.id != call_id:
+            return None
+        worker.call = None
+        return call
+
+    def _lose(self, step: _Step, worker: Worker, pieces: list[Piece]) -> None:
+        for piece in pieces:
+            piece.crashes += 1
+        self._distrust(step, worker, pieces)
+
+    def _distrust(self, step: _Step, worker: Worker, pieces: list[Piece]) -> None:
+        for piece in pieces:
+            if worker.key in piece.trusted:
+                piece.trusted.remove(worker.key)
+                if not piece.trusted and piece.needed():
+                    step.orphans.append(piece)
+
+    def _learn_late(self, worker: Worker, call: Call, reply: m.Replied, now: float) -> None:
+        estimator, timing = self._fleet.estimator, call.timing
+        if timing.pace is None:
+            return
+        if reply.progress > 0:
+            worker.misses = 0
+            estimator.observe(worker.key, Measurement(call.work * reply.progress, reply.seconds), timing.pace)
+            if call.overran:
+                needed_s = now - call.sent_at + reply.seconds * (1 / reply.progress - 1)
+                timing.deadlines.learn_overrun(needed_s / timing.deadlines.expected_s(call.budget))
+        elif reply.seconds >= MEASURABLE_S:
+            # One stall says nothing about speed. Several in a row do.
+            worker.misses += 1
+            if worker.misses > _MISSES_FORGIVEN:
+                estimator.penalise(worker.key)
+
+    def _finish(self, step: _Step, now: float) -> None:
+        fleet, deadlines = self._fleet, step.timing.deadlines
+        busy_s = {n: measurement.seconds for n, measurement in step.measurements.items()}
+        fleet.commands.append(
+            m.FinishStep(step.request.step, step.coverage.parts(), step.plan.loads, busy_s, step.resent)
+        )
+        self._end(step, now)
+        pace = step.timing.pace = fleet.estimator.observe_step(step.measurements)
+        if pace is not None:
+            if deadlines.pace is not None:
+                deadlines.learn_overrun(step.slowest_s / deadlines.expected_s(step.budget, pace))
+            deadlines.learn(pace, median(step.overheads_s))
+
+    def _end(self, step: _Step, now: float) -> None:
+        self._step, self.wake_at, step.timing.ended_at = None, inf, now
+        elapsed_s = now - step.timing.started_at
+        grace_s = 0.003 + 2 * step.timing.deadlines.overhead_s + 0.05 * min(elapsed_s, 2.0)
+        for worker in self._fleet.workers.values():
+            worker.queued, call = [], worker.call
+            if call is not None and call.timing is step.timing:
+                if not call.probe and (call.late or elapsed_s > _WORTH_CANCELLING_S or not step.measurements):
+                    self._fleet.commands.append(m.Cancel(worker.key, call.id))
+                call.pieces, call.overran, call.late, call.free_by = [], call.late, False, now + grace_s

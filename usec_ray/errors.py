@@ -1,0 +1,42 @@
+"""The errors that the package raises on purpose."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message gives the cause and the remedy."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster cannot finish the work: no workers, data out of reach, or repeated crashes."""
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def require_number(name: str, value: object, *, zero: bool = False) -> float:
+    """Return a finite number above zero, or at zero too if `zero` is set."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < float("inf") or (zero and number == 0):
+            return number
+    bound = "of at least 0" if zero else "above 0"
+    raise InputError(f"{name} must be a finite number {bound}, not {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5 or unit == "PB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"

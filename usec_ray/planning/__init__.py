@@ -1,0 +1,1 @@
+"""Pure maths: placements, loads, filling and speed estimates."""

@@ -1,0 +1,62 @@
+"""The whole plan: loads, row sets, whole rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from usec_ray.planning.filling import fill, fill_cyclic
+from usec_ray.planning.loads import LoadProblem, make_solver, spread_risk, spread_slack
+from usec_ray.planning.placement import Layout
+from usec_ray.planning.rows import RowWork
+
+_SWEEPS = 4
+
+
+class Span(NamedTuple):
+    """Rows [start, stop) of the matrix, all inside one block."""
+
+    block: int
+    start: int
+    stop: int
+
+
+class Share(NamedTuple):
+    """Rows, the work in them, and the workers that each compute all of them."""
+
+    span: Span
+    work: float
+    workers: tuple[int, ...]
+
+
+class Planner:
+    def __init__(self, row_work: RowWork, balance: str = "speed", solver: str = "highs", *, hedged: bool = False) -> None:
+        self._hedged = hedged
+        self._row_work = row_work
+        self._solver = make_solver(solver) if balance == "speed" else None
+
+    def plan(
+        self, spans: Sequence[Span], holders: Layout, speeds: Mapping[int, float], stragglers: int
+    ) -> list[list[Share]]:
+        """Share each span out among its holders. Spans are not empty, and each has a holder."""
+        if not spans:
+            return []
+        work = self._row_work
+        problem = LoadProblem.of(holders, [work.between(start, stop) for _, start, stop in spans], stragglers)
+        if self._solver is None:
+            row_sets = list(map(fill_cyclic, holders, problem.copies))
+        else:
+            spread = spread_risk if self._hedged and not stragglers else spread_slack
+            loads = spread(problem, self._solver.solve(problem, speeds), speeds, _SWEEPS)
+            row_sets = list(map(fill, holders, loads, problem.copies))
+        plan = []
+        for (block, start, stop), sets in zip(spans, row_sets, strict=True):
+            bounds = work.cut(start, stop, [fraction for fraction, _ in sets])
+            plan.append(
+                [
+                    Share(Span(block, low, high), work.between(low, high), workers)
+                    for low, high, (_, workers) in zip(bounds, bounds[1:], sets, strict=False)
+                    if low < high
+                ]
+            )
+        return plan

@@ -1,0 +1,49 @@
+"""Whole rows, and the work that they stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class RowWork:
+    """Work per row range, as a fraction of the matrix.
+
+    Dense rows cost the same. A sparse row costs its stored entries, and one more for its result.
+    """
+
+    def __init__(self, rows: int, indptr: NDArray[Any] | None = None) -> None:
+        self.rows = rows
+        self._before = None if indptr is None else indptr.astype(np.int64) + np.arange(rows + 1)
+        self._total = rows if self._before is None else int(self._before[-1])
+
+    def between(self, start: int, stop: int) -> float:
+        if self._before is None:
+            return (stop - start) / self._total
+        return int(self._before[stop] - self._before[start]) / self._total
+
+    def cut(self, start: int, stop: int, fractions: Sequence[float]) -> list[int]:
+        """Boundaries that share [start, stop) out in these proportions, from `start` to `stop`.
+
+        The cumulative boundaries are rounded, so there is never a gap or an overlap.
+        """
+        *inner, total = accumulate(fractions)
+        if self._before is None:
+            return [start, *(start + round(share / total * (stop - start)) for share in inner), stop]
+        low, high = int(self._before[start]), int(self._before[stop])
+        bounds = [start]
+        for share in inner:
+            goal = round(low + share / total * (high - low))
+            row = int(self._before.searchsorted(goal))
+            nearer_below = row > start and goal - self._before[row - 1] < self._before[row] - goal
+            bounds.append(row - 1 if nearer_below else row)
+        return [*bounds, stop]
+
+    def blocks(self, count: int) -> list[tuple[int, int]]:
+        """Row ranges of equal work. With fewer rows than blocks, some are empty."""
+        bounds = self.cut(0, self.rows, [1.0] * count)
+        return [(bounds[g], bounds[g + 1]) for g in range(count)]
