@@ -85,7 +85,7 @@ def inject_fault(sim, rng):
 @pytest.mark.parametrize("batch", range(20))
 def test_two_thousand_fault_schedules(batch):
     for seed in range(100 * batch, 100 * batch + 100):
-        print('seed', seed)
+        print("seed", seed)
         rng = random.Random(seed)
         workers = rng.randint(1, 6)
         replicas = rng.randint(1, min(3, workers))

@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 
 from usec_ray.errors import InputError
 from usec_ray.planning.filling import fill, fill_cyclic
-from usec_ray.planning.loads import CvxpySolver, HighsSolver, LoadProblem, equal_loads, spread_risk, spread_slack
+from usec_ray.planning.loads import (
+    CvxpySolver,
+    HighsSolver,
+    LoadProblem,
+    equal_loads,
+    spread_risk,
+    spread_slack,
+)
 from usec_ray.planning.placement import make_layout, resize
 from usec_ray.planning.planner import Planner, Span
 from usec_ray.planning.rows import RowWork

@@ -1,1 +1,52 @@
+"""Iterative matrix computation on cheap, unreliable machines."""
 
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from usec_ray import jobs
+    from usec_ray.emulation import Emulation
+    from usec_ray.errors import ClusterError, InputError
+    from usec_ray.execution.result import Result
+    from usec_ray.local import LocalMatrix
+    from usec_ray.matrix import ElasticMatrix
+    from usec_ray.policy import Policy
+    from usec_ray.sources.generated import SymmetricMatrix
+
+__all__ = [
+    "ClusterError",
+    "ElasticMatrix",
+    "Emulation",
+    "InputError",
+    "LocalMatrix",
+    "Policy",
+    "Result",
+    "SymmetricMatrix",
+    "jobs",
+]
+
+# Imported on first use, so that a worker or `usec --help` does not pay for what it never needs.
+_MODULES = {
+    "ClusterError": "errors",
+    "ElasticMatrix": "matrix",
+    "Emulation": "emulation",
+    "InputError": "errors",
+    "LocalMatrix": "local",
+    "Policy": "policy",
+    "Result": "execution.result",
+    "SymmetricMatrix": "sources.generated",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "jobs":
+        return import_module("usec_ray.jobs")
+    if name in _MODULES:
+        return getattr(import_module(f"usec_ray.{_MODULES[name]}"), name)
+    raise AttributeError(f"module 'usec_ray' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -48,8 +48,6 @@ class Emulation:
     def _check_workers(self, workers: int) -> None:
         for speeds in self._speed_lists():
             if len(speeds) != workers:
-                raise InputError(
-                    f"There are {len(speeds)} emulated speeds for {workers} workers. Give one per worker."
-                )
+                raise InputError(f"There are {len(speeds)} emulated speeds for {workers} workers. Give one per worker.")
         if self.stalls > workers:
             raise InputError(f"{self.stalls} stalls a step need as many workers, but there are {workers}.")

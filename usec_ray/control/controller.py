@@ -5,6 +5,7 @@ from __future__ import annotations
 from usec_ray.control import messages as m
 from usec_ray.control.fleet import Fleet, Setup, Worker
 from usec_ray.control.membership import Membership
+from usec_ray.control.placing import Placing
 from usec_ray.control.repair import Repair
 from usec_ray.control.stepping import Stepping
 from usec_ray.errors import ClusterError, InputError, format_bytes
@@ -23,6 +24,7 @@ class Controller:
         self.membership = Membership(self.fleet)
         self._repair = Repair(self.fleet)
         self._stepping = Stepping(self.fleet)
+        self._placing = Placing(self.fleet)
         self._upkept_at = now
         self._waiting_since: float | None = None
         self._announce_at = 0.0
@@ -86,6 +88,8 @@ class Controller:
                 self._upkept_at = now
                 for worker, reason in dict(self.membership.overdue(now) + self._repair.stuck(now)).items():
                     self._lose(worker, "evicted", reason, now)
+                if self.fleet.setup.movable and self._repair.settled():
+                    self._placing.review(self._repair.seconds_per_byte or 0.0)
             case m.NodesSeen():
                 for worker in self.membership.on_nodes(event.nodes):
                     self._lose(worker, "lost", "its node has gone", now)

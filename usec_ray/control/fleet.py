@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf
@@ -83,6 +84,13 @@ class Worker:
         return self.call is None or not (self.call.late or now >= self.call.free_by)
 
 
+@dataclass(slots=True)
+class Sample:
+    speeds: dict[int, float]
+    computing_s: float
+    step_s: float
+
+
 class Fleet:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -95,6 +103,9 @@ class Fleet:
         self.workers: dict[int, Worker] = {}
         self.holders: list[list[Worker]] = [[] for _ in self.spans]
         self.estimator = SpeedEstimator(setup.policy.gamma)
+        self.samples: deque[Sample] = deque(maxlen=24)
+        """The latest steps, for placement by speed."""
+        self.computed_s = 0.0
         self.ready = False
         self.holdings_version = 0
         self.members_version = 0

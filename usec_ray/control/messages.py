@@ -196,6 +196,4 @@ class Notice:
     message: str
 
 
-Command = (
-    StartWorker | StopWorker | Load | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice
-)
+Command = StartWorker | StopWorker | Load | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice

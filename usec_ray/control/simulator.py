@@ -23,6 +23,7 @@ class Costs:
     receive_s: float = 0.0
     """The driver's own time per call and per reply, which it cannot overlap."""
     start_s: float = 2.0
+    heartbeat_s: float | None = 3.0
     bytes_per_s: float = 5e8
     jitter: float = 0.0
     duplicates: float = 0.0
@@ -74,6 +75,12 @@ class Simulator:
         end = self.now + seconds
         while self.now < end:
             self._advance()
+
+    def skip(self, until: float) -> float:
+        """Jump ahead, but not past anything that is due. Return the time skipped."""
+        skipped_s = max(0.0, min([until, *(time for time, _, _ in self._agenda[:1])]) - self.now)
+        self.now += skipped_s
+        return skipped_s
 
     def add_node(self, speed: float) -> None:
         self.speeds[f"node{next(self._names)}"] = speed
@@ -162,7 +169,8 @@ class Simulator:
 
     def _beat(self, event: m.Joined | m.Heard) -> None:
         self.tell(event)
-        self._on_worker(event.worker, 3.0, lambda _: self._beat(m.Heard(event.worker)))
+        if self.costs.heartbeat_s is not None:
+            self._on_worker(event.worker, self.costs.heartbeat_s, lambda _: self._beat(m.Heard(event.worker)))
 
     def _arrive(self, process: _Process, load: m.Load) -> None:
         process.blocks.add(load.block)

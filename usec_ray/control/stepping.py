@@ -11,7 +11,7 @@ from statistics import median
 from usec_ray.control import messages as m
 from usec_ray.control.coverage import Coverage, Piece
 from usec_ray.control.deadlines import Deadlines
-from usec_ray.control.fleet import Call, Fleet, Timing, Worker
+from usec_ray.control.fleet import Call, Fleet, Sample, Timing, Worker
 from usec_ray.control.plans import Plan, Plans, usable_holders
 from usec_ray.errors import ClusterError
 from usec_ray.planning.planner import Planner, Span
@@ -61,7 +61,8 @@ class Stepping:
     def start(self, request: m.StepRequested, now: float) -> None:
         assert self._step is None, "steps run one at a time"
         fleet, plan = self._fleet, self._plans.current(now)
-        deadlines = self._deadlines[request.kind] = self._deadlines.pop(request.kind, None) or Deadlines()
+        known = self._deadlines.pop(request.kind, None)
+        deadlines = self._deadlines[request.kind] = known or Deadlines()
         if len(self._deadlines) > _KINDS_REMEMBERED:
             del self._deadlines[next(iter(self._deadlines))]
         budget = max((load / fleet.estimator.speeds[n] for n, load in plan.loads.items()), default=0.0)
@@ -261,6 +262,8 @@ class Stepping:
             if deadlines.pace is not None:
                 deadlines.learn_overrun(step.slowest_s / deadlines.expected_s(step.budget, pace))
             deadlines.learn(pace, median(step.overheads_s))
+            fleet.computed_s += pace * step.budget
+            fleet.samples.append(Sample(dict(fleet.estimator.speeds), pace * step.budget, now - step.timing.started_at))
 
     def _end(self, step: _Step, now: float) -> None:
         self._step, self.wake_at, step.timing.ended_at = None, inf, now

@@ -1,8 +1,8 @@
 """The load problem: how much of each block every holder computes.
 
-    minimise c  subject to  sum_n mu[g, n] = copies[g]            for every block g
-                            sum_g size[g] mu[g, n] <= c speed[n]  for every worker n
-                            0 <= mu[g, n] <= 1
+minimise c  subject to  sum_n mu[g, n] = copies[g]            for every block g
+                        sum_g size[g] mu[g, n] <= c speed[n]  for every worker n
+                        0 <= mu[g, n] <= 1
 """
 
 from __future__ import annotations

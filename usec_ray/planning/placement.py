@@ -68,15 +68,18 @@ def explicit(holders: Sequence[Iterable[int]], workers: int | None = None) -> La
 
 
 def make_layout(
-    placement: Placement, workers: int, replicas: int | None = None, stragglers: int = 0, blocks: int | None = None
+    placement: Placement,
+    workers: int,
+    replicas: int | None = None,
+    stragglers: int = 0,
+    blocks: int | None = None,
 ) -> Layout:
     """Build a placement, and check that N, J and S fit together."""
     require_count("workers", workers)
     require_count("stragglers", stragglers, 0)
     if replicas is not None and require_count("replicas", replicas) > workers:
         raise InputError(
-            f"{replicas} replicas need as many workers, but there are {workers}. "
-            "Lower replicas, or add workers."
+            f"{replicas} replicas need as many workers, but there are {workers}. Lower replicas, or add workers."
         )
     if isinstance(placement, str):
         require_choice("placement", placement, NAMES)

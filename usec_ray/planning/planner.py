@@ -30,7 +30,9 @@ class Share(NamedTuple):
 
 
 class Planner:
-    def __init__(self, row_work: RowWork, balance: str = "speed", solver: str = "highs", *, hedged: bool = False) -> None:
+    def __init__(
+        self, row_work: RowWork, balance: str = "speed", solver: str = "highs", *, hedged: bool = False
+    ) -> None:
         self._hedged = hedged
         self._row_work = row_work
         self._solver = make_solver(solver) if balance == "speed" else None

@@ -44,9 +44,7 @@ class SpeedEstimator:
 
     def pace(self, measurements: Mapping[int, Measurement]) -> float | None:
         paces = {
-            n: log(max(m.seconds, 1e-9) * self.speeds[n] / m.work)
-            for n, m in measurements.items()
-            if n in self.speeds
+            n: log(max(m.seconds, 1e-9) * self.speeds[n] / m.work) for n, m in measurements.items() if n in self.speeds
         }
         # Workers that were measured before set the scale, and short calls only if there are no others.
         long = [n for n in paces if measurements[n].seconds >= MEASURABLE_S]

@@ -1,0 +1,65 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Before Ray is imported. With this file in HOME, a Ray head does not probe cloud metadata addresses.
+_home = tempfile.mkdtemp(prefix="usec-home-")
+Path(_home, "ray_bootstrap_config.yaml").write_text("{}")
+os.environ.update(
+    HOME=_home,
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9",
+    AWS_EC2_METADATA_DISABLED="true",
+)
+for _name in ("RAY_ADDRESS", "USEC_METADATA_URL", "AWS_PROFILE"):
+    os.environ.pop(_name, None)
+
+
+def pytest_unconfigure():
+    shutil.rmtree(_home, ignore_errors=True)
+
+
+def pytest_collection_modifyitems(items):
+    # Tests that bring their own cluster come after all that share one.
+    items.sort(key=lambda item: item.get_closest_marker("own_ray") is not None)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (folder := os.environ.get("USEC_TEST_DATA")):
+        pytest.skip("set USEC_TEST_DATA to the folder of public test files")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def local_ray():
+    import ray
+
+    ray.init(address="local", include_dashboard=False, log_to_driver=False, logging_level="ERROR")
+    yield ray
+    ray.shutdown()
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """A bucket on a moto server on loopback, and the server's log of requests."""
+    pytest.importorskip("s3fs")
+    moto_server = pytest.importorskip("moto.server")
+    import boto3
+
+    server = moto_server.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port()))
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            patch.setenv(name, "testing")
+        client = boto3.client("s3")
+        client.create_bucket(Bucket="bucket")
+        yield client
+    server.stop()

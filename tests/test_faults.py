@@ -1,0 +1,159 @@
+"""Real signals to real workers. Each test checks that the fault fired and that the answer is right."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+from helpers import copies, events, kill, normal, running, wait_for
+from numpy.testing import assert_allclose
+
+from usec_ray import ClusterError, ElasticMatrix, Policy
+
+X, Y = normal(600, 40), normal(600, seed=1)
+WIDE = normal(40, 300, seed=2)  # makes replies far over 100 KB
+CYCLIC = [[0, 3], [0, 1], [1, 2], [2, 3]]
+
+
+def strike_once(part, arg):
+    """The first worker to get here sends itself the signal."""
+    marker, number = arg
+    try:
+        with open(marker, "x") as file:
+            file.write(str(os.getpid()))
+        os.kill(os.getpid(), number)
+    except FileExistsError:
+        pass
+    return len(part.x), (part.x @ WIDE).T @ (part.x @ WIDE)
+
+
+@pytest.fixture(scope="module")
+def opened(local_ray):
+    policy = Policy(evict_after_s=4)
+    with ElasticMatrix(X, targets=Y, workers=4, replicas=2, placement="cyclic", policy=policy) as matrix:
+        yield matrix
+
+
+@pytest.fixture
+def matrix(opened):
+    """Whatever a test does, the layout comes back and the answer is right."""
+    yield opened
+    wait_for(lambda: [w.blocks for w in opened.workers() if running(w.pid)] == CYCLIC, 90)
+    assert_allclose(opened @ WIDE, X @ WIDE)
+
+
+@pytest.mark.parametrize(("number", "kind"), [(signal.SIGKILL, "lost"), (signal.SIGSTOP, "hedge")])
+def test_a_worker_fails_while_computing(matrix, tmp_path, number, kind):
+    rows, total = matrix.sum_rows(strike_once, (tmp_path / "marker", number))
+    step, victim = matrix.history()[-1], int((tmp_path / "marker").read_text())
+    assert rows == 600
+    assert_allclose(total, (X @ WIDE).T @ (X @ WIDE), atol=1e-7)
+    assert 0 < step.resent < 1 and {kind, "hedge"} & {event.kind for event in step.events}
+    while running(victim):
+        assert_allclose(matrix.T @ Y, X.T @ Y)
+
+
+def test_a_worker_that_wakes_up_gets_its_share_back(matrix):
+    def slowly(part, _):
+        time.sleep(len(part.x) * 3e-4)
+        return part.y
+
+    victim = matrix.workers()[1]
+    os.kill(victim.pid, signal.SIGSTOP)
+    for _ in range(4):
+        assert_allclose(matrix.map_rows(slowly), Y)
+    assert 1 not in matrix.history()[-1].loads
+    os.kill(victim.pid, signal.SIGCONT)
+    for _ in range(12):
+        assert_allclose(matrix.map_rows(slowly), Y)
+    assert matrix.workers()[1].pid == victim.pid and matrix.history()[-1].loads[1] > 0.15
+
+
+def test_a_death_while_idle_and_another_during_repair(matrix):
+    before = matrix.workers()
+    kill(before[0])
+    wait_for(lambda: len(matrix.workers()) == 3)
+    kill(before[1])
+    assert_allclose(matrix @ WIDE, X @ WIDE)
+    wait_for(lambda: not {w.pid for w in before[:2]} & {w.pid for w in matrix.workers()})
+
+
+def test_all_workers_killed_at_once(matrix):
+    before = matrix.workers()
+    kill(*before)
+    assert_allclose(matrix.sum_rows(lambda part, _: part.y @ part.x), Y @ X)
+    assert not {w.pid for w in before} & {w.pid for w in matrix.workers()}
+    assert any("the source" in event.message for event in events(matrix, "copied"))
+
+
+def test_a_step_that_outlasts_the_eviction_time_is_no_fault(matrix):
+    pids = [worker.pid for worker in matrix.workers()]
+    assert_allclose(matrix.map_rows(lambda part, _: time.sleep(len(part.x) / 30) or part.y), Y)
+    assert [worker.pid for worker in matrix.workers()] == pids
+
+
+def test_scaling_up_and_down(matrix):
+    for workers in (5, 2, 4):
+        matrix.scale(workers)
+        while len(found := matrix.workers()) != workers or not all(w.blocks and not w.draining for w in found):
+            assert_allclose(matrix @ WIDE, X @ WIDE)
+        wait_for(lambda: copies(matrix) == [2] * 4)
+
+
+@pytest.mark.slow
+def test_a_function_that_crashes_every_worker_ends_in_an_error(matrix):
+    with pytest.raises(ClusterError, match="8 workers in turn died"):
+        matrix.sum_rows(lambda part, _: os._exit(1))
+
+
+def test_the_papers_step_needs_no_hedge_and_no_repair(local_ray, tmp_path):
+    policy = Policy(hedge=False, repair=False)
+    with ElasticMatrix(X, workers=3, stragglers=1, policy=policy) as matrix:
+        rows, total = matrix.sum_rows(strike_once, (tmp_path / "marker", signal.SIGSTOP))
+        assert rows == 600 and matrix.history()[-1].resent == 0
+        assert_allclose(total, (X @ WIDE).T @ (X @ WIDE), atol=1e-7)
+        os.kill(int((tmp_path / "marker").read_text()), signal.SIGKILL)
+        wait_for(lambda: len(matrix.workers()) == 2)
+        kill(matrix.workers()[0])
+        wait_for(lambda: len(matrix.workers()) == 1)
+        assert events(matrix, "redundancy")
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+
+
+def test_a_changed_or_missing_source_is_never_mixed_in(local_ray, tmp_path):
+    np.save(path := tmp_path / "x.npy", X)
+    stamp = path.stat()
+
+    def rewrite(x):
+        np.save(path, x)
+        os.utime(path, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+
+    with ElasticMatrix(path, workers=1) as matrix:
+        rewrite(2 * X)  # the same size and time: only the checksum can tell
+        kill(*matrix.workers())
+        with pytest.raises(ClusterError, match=r"block 0 \(rows 0 to 600\).*has changed"):
+            matrix @ WIDE
+        path.unlink()
+        with pytest.raises(ClusterError, match="No such file"):
+            matrix @ WIDE
+        rewrite(X)
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+
+
+def test_a_worker_dies_while_loading_and_storage_fails_once(local_ray, tmp_path):
+    class Flaky:
+        shape, caller = X.shape, os.getpid()
+
+        def rows(self, start, stop):
+            for fault in ("death", "error") if os.getpid() != self.caller else ():
+                if not (tmp_path / fault).exists():
+                    (tmp_path / fault).touch()
+                    if fault == "death":
+                        os.kill(os.getpid(), signal.SIGKILL)
+                    raise ConnectionError("try later")
+            return X[start:stop]
+
+    with ElasticMatrix(Flaky(), workers=2) as matrix:
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+        assert events(matrix, "lost") and (tmp_path / "error").exists()

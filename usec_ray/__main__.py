@@ -1,0 +1,3 @@
+from usec_ray.cli import main
+
+main()

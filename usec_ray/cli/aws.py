@@ -1,0 +1,3 @@
+import click
+
+aws_config = click.Command("aws-config")

@@ -1,0 +1,75 @@
+"""What the command line adds to each built-in job."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from usec_ray import jobs
+from usec_ray.cli.running import Run
+from usec_ray.errors import InputError
+from usec_ray.execution.result import Result
+from usec_ray.kernels.views import Array
+from usec_ray.sources.base import Dataset
+from usec_ray.sources.generated import SymmetricMatrix
+from usec_ray.sources.numbers import parse_number
+
+_CLASSES: dict[str, Any] = {getattr(jobs, name).name: getattr(jobs, name) for name in jobs.__all__}
+_ONLY_IN_FILES = {
+    "eigenvector",
+    "eigenvectors",
+    "left_vectors",
+    "right_vectors",
+    "mean",
+    "scores",
+    "nmse_history",
+}
+
+
+class BuiltInRun(Run):
+    def __init__(self, name: str, own: dict[str, Any], values: dict[str, Any]) -> None:
+        self._top, self._personalize = own.pop("top", None), own.pop("personalize", ())
+        size, self.graph = own.pop("size", None), name == "pagerank"
+        if values["source"] is None:
+            source = values["source"] = SymmetricMatrix(6000 if size is None else size, seed=values["seed"] or 0)
+            own["reference"] = source.dominant_eigenvector()
+            if values["workers"] is None and not values["emulate_speeds"] and "," not in (values["placement"] or ""):
+                values["workers"] = 6
+        elif size is not None:
+            raise InputError("--size is for the generated matrix. Leave out either it or SOURCE.")
+        own.update(tol=values["tol"], seed=values["seed"] if hasattr(_CLASSES[name], "seed") else None)
+        super().__init__(_CLASSES[name](**{key: value for key, value in own.items() if value is not None}), values)
+
+    def prepare(self, data: Dataset) -> None:
+        self.job._check(data.source.shape, data.targets is not None)
+        if data.classes is not None and self.job.name in ("lstsq", "solve"):
+            raise InputError(
+                f"{self.job.name} needs a numeric target, but this one holds text. For classes, use logistic."
+            )
+        if data.classes is not None and self.job.name == "logistic" and len(data.classes) != 2:
+            raise InputError(f"logistic needs two classes, but the target has {data.classes[:10]}. Correct the labels.")
+        if self.graph and data.ids is None:
+            # The file's own numbering: Matrix Market and MATLAB count from 1.
+            data.ids = np.arange(data.source.shape[0]) + (data.format in ("mtx", "mat"))
+        if self._personalize:
+            self.job.personalization = _jump_weights(self._personalize, np.asarray(data.ids))
+
+    def shown(self, result: Result) -> dict[str, Any]:
+        fields = {name: value for name, value in super().shown(result).items() if name not in _ONLY_IN_FILES}
+        if self.graph:
+            order = np.argsort(-result.scores, kind="stable")[: self._top]
+            fields["top"] = [{"id": result.ids[i].item(), "score": float(result.scores[i])} for i in order]
+        if not self.values["as_json"] and (names := fields.pop("columns", None)) and "coefficients" in fields:
+            fields["coefficients"] = [{"name": n, "value": c} for n, c in zip(names, result.coefficients, strict=True)]
+        return fields
+
+
+def _jump_weights(choices: tuple[str, ...], ids: Array) -> Array:
+    positions, weights = {str(name): i for i, name in enumerate(ids.tolist())}, np.zeros(len(ids))
+    for choice in choices:
+        name, _, text = (choice, "", "1") if choice in positions or "=" not in choice else choice.rpartition("=")
+        if name not in positions or (weight := parse_number(text)) is None:
+            raise InputError(f"--personalize {choice}: expected ID or ID=WEIGHT, with the id of a node in the graph.")
+        weights[positions[name]] += weight
+    return weights

@@ -1,0 +1,93 @@
+"""Options and output that several commands share."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import click
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+class Numbers(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "X,X,..."
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
+        try:
+            numbers = [float(item) for item in value.split(",")]
+        except ValueError:
+            numbers = []
+        if not numbers or not all(0 < number < float("inf") for number in numbers):
+            self.fail(f"{value!r} is not a list of finite numbers above 0, such as 1,2,4.", param, ctx)
+        return numbers
+
+
+def option(declaration: str, help: str, **settings: Any) -> click.Option:
+    return click.Option(declaration.split(), help=help, **settings)
+
+
+def json_option() -> click.Option:
+    return option("--json as_json", "Print one JSON object, and nothing else, on standard output.", is_flag=True)
+
+
+def placement_option(help: str) -> click.Option:
+    return option("--placement", f"auto, cyclic, repetition, man, or holders per block as in '0,1;1,2;2,0'. {help}")
+
+
+def parse_placement(text: str) -> Any:
+    if not any(map(str.isdigit, text)):
+        return text
+    try:
+        return json.loads(text) if text.startswith("[") else [list(map(int, b.split(","))) for b in text.split(";")]
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} does not list holders as in '0,1;1,2;2,0'.", param_hint="--placement"
+        ) from None
+
+
+def reading_options() -> list[click.Option]:
+    formats = "npy, npz, mtx, mat, csv, tsv, libsvm, edges, named-edges, adjacency, parquet, hdf5, zarr, shards"
+    return [
+        option("--format", f"{formats}. Default: by content and name."),
+        option("--target", "The target column: a name, or a number from 1 (-1 is the last).", metavar="COLUMN"),
+        option("--drop", "Columns to leave out. May be repeated.", metavar="COLUMN,...", multiple=True),
+        option("--key", "Which array, in a file with several."),
+        option("--header/--no-header", "Whether a table has a header. Default: detected.", default=None),
+        option("--delimiter", "One character, 'tab' or 'space'. Default: detected."),
+        option("--decimal", "The decimal mark, '.' or ','. Default: detected."),
+        option("--encoding", "Default: by byte-order mark, else UTF-8, else cp1252."),
+        option("--undirected", "Each line of an edge list is an edge both ways.", is_flag=True),
+    ]
+
+
+def take_reading(values: dict[str, Any]) -> Any:
+    from usec_ray.sources.opening import read_options
+
+    return read_options({str(item.name): values.pop(str(item.name)) for item in reading_options()})
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Whatever a user's job, a library or a child process prints must not mix with the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
+    from usec_ray.execution.output import jsonable
+    from usec_ray.report.text import field_lines
+
+    click.echo(json.dumps(jsonable(fields)) if as_json else "\n".join(field_lines(fields)))

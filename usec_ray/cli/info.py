@@ -1,0 +1,64 @@
+"""usec info"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from usec_ray.cli.common import json_option, option, print_fields, reading_options, take_reading
+from usec_ray.errors import format_bytes
+
+_CHEAP_BYTES = 2**27
+
+
+def _symmetry(x: Any) -> str:
+    def equal(other: Any) -> bool:
+        return not (x != other).sum()
+
+    if equal(x.T):
+        return "symmetric"
+    return "hermitian" if equal(x.T.conj()) else "skew-symmetric" if equal(-x.T) else "none"
+
+
+def _describe(source: str, replicas: int, as_json: bool, **values: Any) -> None:
+    from usec_ray.sources.base import Purpose
+    from usec_ray.sources.opening import open_dataset, opening
+
+    data = open_dataset(source, None, take_reading(values), Purpose(copies=replicas, survey=True))
+    matrix, (rows, columns) = data.source, data.source.shape
+    with opening(source):
+        size, indptr = matrix.size_in_bytes(), matrix.indptr()
+        x = data.load() if size <= _CHEAP_BYTES and "text_columns" not in data.notes else None
+    stored = rows * columns if indptr is None else int(indptr[-1])
+    shown = (lambda count: count) if as_json else format_bytes
+    fields = {
+        "format": data.format,
+        "shape": [rows, columns] if as_json else f"{rows} x {columns}",
+        "dtype": matrix.dtype.name,
+        "sparse": matrix.sparse,
+        "stored_entries": stored,
+        "density": float(f"{stored / (rows * columns):.4g}"),
+        "symmetry": "none" if rows != columns else "not checked" if x is None else _symmetry(x),
+        "memory": shown(size),
+        "replicas": replicas,
+        "memory_for_replicas": shown(replicas * size),
+        "row_access": matrix.portable,
+        "has_targets": data.targets is not None,
+        "columns": data.columns,
+        "classes": data.classes,
+    }
+    print_fields({**fields, **data.notes}, as_json)
+
+
+info = click.Command(
+    "info",
+    params=[
+        click.Argument(["source"]),
+        *reading_options(),
+        option("--replicas", "Copies to count memory for. Default: 3.", type=click.IntRange(1), default=3),
+        json_option(),
+    ],
+    callback=_describe,
+    help="Show how a file is understood, without starting Ray.",
+)

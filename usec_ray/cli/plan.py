@@ -1,0 +1,79 @@
+"""usec plan"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import click
+
+from usec_ray.cli.common import Numbers, json_option, option, parse_placement, placement_option
+from usec_ray.errors import InputError, require_number
+
+
+def _matrix_bytes(text: str) -> float:
+    units = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12}
+    size = text.lower().replace(" ", "")
+    try:
+        if "x" in size:
+            rows, columns = map(int, size.split("x"))
+            return require_number("--size", 8 * rows * columns)
+        return require_number("--size", float(size[:-2]) * units[size[-2:]])
+    except (ValueError, KeyError):
+        raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, not {text!r}.") from None
+
+
+def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: Any) -> None:
+    from usec_ray.control.forecast import Scenario
+    from usec_ray.report import advice
+
+    question = advice.Question(speeds, values["replicas"], values["stragglers"], values["preempted"], values["solver"])
+    answer = advice.load_table(question, parse_placement(placement or "auto"))
+    if placement is None:
+        answer["placements"] = advice.compare(question)
+    if (values["size"] is None) != (values["preemption_rate"] is None):
+        raise InputError("A forecast needs both --size and --preemption-rate.")
+    if values["size"] is not None:
+        size = _matrix_bytes(values["size"])
+        scenario = Scenario(
+            speeds=speeds,
+            matrix_bytes=size,
+            preemptions_per_hour=require_number("--preemption-rate", values["preemption_rate"]),
+            step_s=size / 1e9 / require_number("--compute-rate", values["compute_rate"]),
+            replace_s=require_number("--replace-time", values["replace_time"]),
+            copy_bytes_per_s=1e9 * require_number("--copy-rate", values["copy_rate"]),
+            stragglers=values["stragglers"],
+        )
+        answer["simulated"] = advice.forecasts(scenario, placement if placement in ("cyclic", "man") else "auto")
+    click.echo(json.dumps(answer) if as_json else "\n".join(advice.lines(answer)))
+
+
+plan = click.Command(
+    "plan",
+    params=[
+        option("--speeds", "One per worker.", type=Numbers(), required=True),
+        option("--replicas", "J. Default: 3, or the number of workers if that is less.", type=int),
+        placement_option("Default: compare them all."),
+        option("--stragglers", "S. Default: 0.", type=int, default=0),
+        option("--preempted", "A worker that is gone. May be repeated.", type=int, multiple=True),
+        option("--solver", "Default: highs.", type=click.Choice(["highs", "cvxpy"]), default="highs"),
+        option("--size", "For a forecast: the matrix, as 50GB or 6000x6000."),
+        option("--preemption-rate", "For a forecast: per worker and hour.", type=float),
+        option(
+            "--compute-rate",
+            "GB/s that a worker of speed 1 computes on. Default: 10.",
+            type=float,
+            default=10.0,
+        ),
+        option("--copy-rate", "GB/s at which a worker loads blocks. Default: 0.3.", type=float, default=0.3),
+        option(
+            "--replace-time",
+            "Seconds until a lost machine is replaced. Default: 180.",
+            type=float,
+            default=180.0,
+        ),
+        json_option(),
+    ],
+    callback=_plan,
+    help="Solve for the best split of rows, compare placements, and forecast preemptions. Starts no Ray.",
+)

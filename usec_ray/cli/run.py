@@ -1,0 +1,132 @@
+"""usec run: the options that every job takes, and the built-in jobs' own."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import click
+
+from usec_ray.cli.common import Numbers, json_option, option, placement_option, reading_options
+
+
+def _common_options() -> list[click.Parameter]:
+    return [
+        option("--workers", "Default: one per worker node, or per core on one machine.", type=int),
+        option("--replicas", "J, the copies of each block. Default: 3.", type=int),
+        placement_option("Default: auto."),
+        option("--stragglers", "S: compute every row 1 + S times.", type=int, default=0),
+        option("--tol", "The tolerance of the job's stopping rule.", type=float),
+        option("--max-steps", "Stop here, with exit status 3.", type=click.IntRange(1)),
+        option("--seed", "Seeds the start, the generated matrix and the emulation.", type=click.IntRange(0)),
+        option("--address", "'auto' or host:port of a Ray head. Default: RAY_ADDRESS, else a local Ray."),
+        option("--checkpoint", "A folder or URL to save to. The same command resumes.", metavar="FOLDER"),
+        option("--checkpoint-every", "Seconds. Default: 30.", type=click.FloatRange(0), default=30.0),
+        option("--out", "Write the result as .npz, .npy, .csv or .json.", metavar="FILE"),
+        option("--report", "Write an HTML page about the run.", metavar="FILE"),
+        json_option(),
+        option("--quiet", "Show no progress.", is_flag=True),
+        option("--rhs", "A file with one value per row: the right-hand side or targets.", metavar="FILE"),
+        *reading_options(),
+        option("--balance", "Default: speed.", type=click.Choice(["speed", "equal"])),
+        option("--gamma", "Weight of the newest speed measurement. Default: 0.5.", type=float),
+        option("--hedge/--no-hedge", "Give late workers' rows to others. Default: on.", default=None),
+        option("--repair/--no-repair", "Replace lost workers and copies. Default: on.", default=None),
+        option("--solver", "For the load problem. Default: highs.", type=click.Choice(["highs", "cvxpy"])),
+        option("--evict-after evict_after_s", "Seconds of silence. Default: 15.", type=float),
+        option("--wait-timeout wait_timeout_s", "Seconds to wait with no workers. Default: 600.", type=float),
+        option("--emulate-speeds", "Slow the workers to these relative speeds.", type=Numbers()),
+        option(
+            "--emulate-unit",
+            "Seconds for 1/N of the matrix at speed 1. Default: 0.1.",
+            type=float,
+            default=0.1,
+        ),
+        option("--emulate-stalls", "Stall this many random workers at every step.", type=int, default=0),
+        option(
+            "--preempt-every",
+            "Kill a random worker (SIGKILL) once in this many steps.",
+            type=int,
+            metavar="STEPS",
+        ),
+    ]
+
+
+def _regression_options() -> list[click.Option]:
+    return [
+        option("--intercept", "Fit an intercept, which is not penalised.", is_flag=True),
+        option("--l2", "Weight of the penalty on the squared coefficients. Default: 0.", type=float, default=0.0),
+    ]
+
+
+def _k_option() -> click.Option:
+    return option("-k --k k", "How many. Default: 6.", type=int)
+
+
+_BUILT_IN: dict[str, tuple[str, list[click.Option]]] = {
+    "power": (
+        "The dominant eigenvalue. With no SOURCE: the paper's generated case, on six workers.",
+        [option("--size", "Rows of the generated matrix. Default: 6000.", type=int)],
+    ),
+    "eigs": ("The k eigenvalues of largest magnitude.", [_k_option()]),
+    "svd": (
+        "The k largest singular values.",
+        [_k_option(), option("--center --centre center", "Centre the columns, for PCA.", is_flag=True)],
+    ),
+    "pagerank": (
+        "PageRank of a graph.",
+        [
+            option("--damping", "Default: 0.85.", type=float),
+            option(
+                "--personalize",
+                "Jump only to these nodes. May be repeated.",
+                metavar="ID[=WEIGHT]",
+                multiple=True,
+            ),
+            option("--top", "How many nodes to print. Default: 10.", type=click.IntRange(1), default=10),
+        ],
+    ),
+    "solve": ("Solve A x = b, with b from --rhs.", []),
+    "lstsq": ("Least squares or ridge regression, against --target or --rhs.", _regression_options()),
+    "logistic": ("Binary logistic regression.", _regression_options()),
+}
+
+
+def _run_built_in(name: str, own: list[str], /, **values: Any) -> int:
+    from usec_ray.cli.built_in import BuiltInRun
+
+    return BuiltInRun(name, {key: values.pop(key) for key in own}, values).execute()
+
+
+def _run_users(job_class: type, /, **values: Any) -> int:
+    from usec_ray.cli.running import Run
+    from usec_ray.cli.user_job import build_job
+
+    return Run(build_job(job_class, values), values).execute()
+
+
+class _Jobs(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_BUILT_IN)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        common, source = _common_options(), click.Argument(["source"], required=cmd_name != "power")
+        if cmd_name in _BUILT_IN:
+            summary, own = _BUILT_IN[cmd_name]
+            callback = partial(_run_built_in, cmd_name, [str(item.name) for item in own])
+            return click.Command(cmd_name, params=[source, *own, *common], callback=callback, help=summary)
+        if ".py" not in cmd_name:
+            raise click.UsageError(f"No job is named {cmd_name!r}. Use {', '.join(_BUILT_IN)}, or my_file.py:MyJob.")
+        from usec_ray.cli.user_job import job_options, load_job_class
+
+        job_class = load_job_class(cmd_name)
+        params = [source, *job_options(job_class, common), *common]
+        return click.Command(cmd_name, params=params, callback=partial(_run_users, job_class), help=job_class.__doc__)
+
+
+run = _Jobs(
+    "run",
+    help="Run a job on a matrix.\n\nJOB is one of those below, or your own as my_file.py:MyJob.",
+    subcommand_metavar="JOB [SOURCE] [OPTIONS]",
+    options_metavar="",
+)

@@ -1,0 +1,113 @@
+"""Running any job for the command line: check everything, open, run, write, print."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from usec_ray.cli.common import (
+    FAILED,
+    NOT_CONVERGED,
+    parse_placement,
+    print_fields,
+    stdout_to_stderr,
+    take_reading,
+)
+from usec_ray.emulation import Emulation
+from usec_ray.errors import InputError
+from usec_ray.execution.checkpoint import CheckpointFolder
+from usec_ray.execution.job import require_job
+from usec_ray.execution.output import check_destination, without_repeats
+from usec_ray.execution.result import Result
+from usec_ray.matrix import ElasticMatrix
+from usec_ray.policy import Policy
+from usec_ray.runtime.sizing import Wishes
+from usec_ray.runtime.wire import pack
+from usec_ray.sources import storage
+from usec_ray.sources.base import Dataset, Purpose
+from usec_ray.sources.opening import open_dataset
+
+_POLICY = ("balance", "gamma", "hedge", "repair", "solver", "evict_after_s", "wait_timeout_s")
+
+
+class Run:
+    graph = False
+
+    def __init__(self, job: Any, values: dict[str, Any]) -> None:
+        self.job, self.values = job, values
+
+    def prepare(self, data: Dataset) -> None:
+        """The last word on the job, once the data is known and before Ray starts."""
+
+    def shown(self, result: Result) -> dict[str, Any]:
+        return {name: value for name, value in without_repeats(vars(result)).items() if name != "ids"}
+
+    def _wishes(self) -> Wishes:
+        values, emulation = self.values, None
+        if values["emulate_speeds"] or values["emulate_stalls"] or values["preempt_every"] is not None:
+            emulation = Emulation(
+                speeds=values["emulate_speeds"],
+                unit_s=values["emulate_unit"],
+                stalls=values["emulate_stalls"],
+                preempt_every=values["preempt_every"],
+                seed=values["seed"] or 0,
+            )
+        return Wishes(
+            workers=values["workers"],
+            replicas=values["replicas"],
+            placement=parse_placement(values["placement"] or "auto"),
+            stragglers=values["stragglers"],
+            policy=Policy(**{name: values[name] for name in _POLICY if values[name] is not None}),
+            emulation=emulation,
+        )
+
+    def _check_outputs(self) -> None:
+        values = self.values
+        inputs = [values[name] for name in ("source", "rhs") if isinstance(values[name], str)]
+        for name, check in (("out", check_destination), ("report", storage.require_writable_file)):
+            if (path := values[name]) is not None:
+                check(path)
+                if os.path.realpath(storage.absolute(path)) in map(os.path.realpath, map(storage.absolute, inputs)):
+                    raise InputError(f"--{name} {path} would overwrite another file of this run. Choose another name.")
+                inputs.append(path)
+        if values["checkpoint"] is not None:
+            CheckpointFolder(values["checkpoint"])
+
+    def _result(self) -> Result:
+        values, wishes = self.values, self._wishes()
+        wishes.check()
+        require_job(self.job)
+        pack(self.job, "The job")
+        self._check_outputs()
+        purpose = Purpose(copies=wishes.replicas or 3, graph=self.graph)
+        data = open_dataset(values["source"], values["rhs"], take_reading(values), purpose)
+        self.prepare(data)
+        with ElasticMatrix(data, **vars(wishes), address=values["address"], progress=not values["quiet"]) as matrix:
+            signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            return matrix.run(
+                self.job,
+                checkpoint=values["checkpoint"],
+                checkpoint_every_s=values["checkpoint_every"],
+                max_steps=values["max_steps"],
+                report=values["report"],
+            )
+
+    def execute(self) -> int:
+        with stdout_to_stderr():
+            result = self._result()
+        status = 0 if result.converged else NOT_CONVERGED
+        if not result.converged:
+            click.echo(f"Not converged: {result.reason}", err=True)
+        if (out := self.values["out"]) is not None:
+            try:
+                result.save(out)
+            except (OSError, InputError) as error:
+                # The result is still printed, so the run is not lost.
+                click.echo(f"Error: could not write {out}: {error}", err=True)
+                status = FAILED
+        print_fields(self.shown(result), self.values["as_json"])
+        return status

@@ -1,0 +1,120 @@
+"""A job's state as JSON and plain arrays, so that a checkpoint needs no pickle."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from usec_ray.errors import InputError
+from usec_ray.execution.result import named_fields
+from usec_ray.kernels.views import Array
+
+_SEQUENCES = {"list": list, "tuple": tuple, "set": set}
+_SPARSE = {
+    f"{form}_{kind}" for form in ("csr", "csc", "coo", "dia", "lil", "dok", "bsr") for kind in ("array", "matrix")
+}
+_GENERATORS = {"PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64"}
+
+
+class Encoder:
+    """Collects the arrays and the record classes that it meets."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.classes: dict[str, Any] = {"SimpleNamespace": SimpleNamespace}
+
+    def encode(self, value: Any, where: str = "state") -> Any:
+        kind = type(value)
+        if value is None or kind in (bool, int, float, str):
+            return value
+        if kind is complex:
+            return {"complex": [value.real, value.imag]}
+        if kind is bytes:
+            return {"bytes": self._keep(np.frombuffer(value, np.uint8))}
+        if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
+            return {"array" if kind is np.ndarray else "scalar": self._keep(np.asarray(value))}
+        if kind in _SEQUENCES.values():
+            items = sorted(value, key=repr) if kind is set else value
+            return {kind.__name__: [self.encode(item, f"{where}[{i}]") for i, item in enumerate(items)]}
+        if kind is dict:
+            return {"dict": [[self.encode(k, where), self.encode(v, f"{where}[{k!r}]")] for k, v in value.items()]}
+        if sparse.issparse(value) and kind.__name__ in _SPARSE:
+            rows = value.tocsr()
+            parts = (kind.__name__, rows.shape, rows.data, rows.indices, rows.indptr)
+            return {"sparse": self.encode(parts, where)}
+        if kind is np.random.Generator:
+            return {"generator": self.encode(value.bit_generator.state, where)}
+        if not isinstance(value, Mapping) and (fields := named_fields(value)) is not None:
+            self.classes[kind.__qualname__] = kind
+            encoded = {name: self.encode(item, f"{where}.{name}") for name, item in fields.items()}
+            return {"record": [kind.__qualname__, encoded]}
+        return self._other(value, where)
+
+    def _other(self, value: Any, where: str) -> Any:
+        raise InputError(
+            f"A checkpoint cannot hold {where}, of type {type(value).__qualname__}. A state may contain numbers, "
+            "text, arrays, sparse matrices and NumPy generators, inside lists, tuples, sets, dicts, named "
+            "tuples and dataclasses. Keep anything else on the job itself."
+        )
+
+    def _keep(self, array: Array) -> str:
+        name = f"array{len(self.arrays)}"
+        self.arrays[name] = array
+        return name
+
+
+def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, Any]) -> Any:
+    """The inverse of `Encoder.encode`. It builds no class but those given."""
+
+    def inner(node: Any) -> Any:
+        return decode(node, arrays, classes)
+
+    if not isinstance(node, dict):
+        return node
+    ((tag, body),) = node.items()
+    match tag:
+        case "complex":
+            return complex(*body)
+        case "bytes":
+            return arrays[body].tobytes()
+        case "array":
+            return arrays[body]
+        case "scalar":
+            return arrays[body][()]
+        case "dict":
+            return {inner(key): inner(value) for key, value in body}
+        case "sparse" if (parts := inner(body))[0] in _SPARSE:
+            return getattr(sparse, parts[0])(sparse.csr_array(parts[2:], shape=parts[1]))
+        case "generator" if (state := inner(body))["bit_generator"] in _GENERATORS:
+            generator = np.random.Generator(getattr(np.random, state["bit_generator"])())
+            generator.bit_generator.state = state
+            return generator
+        case "record":
+            return _record(body[0], {name: inner(item) for name, item in body[1].items()}, classes)
+        case _ if tag in _SEQUENCES:
+            return _SEQUENCES[tag](map(inner, body))
+    raise InputError(f"The checkpoint holds a value of unknown kind {tag!r}.")
+
+
+def _record(name: str, fields: dict[str, Any], classes: Mapping[str, Any]) -> Any:
+    kind = classes.get(name)
+    if kind is not None and kind is not SimpleNamespace:
+        declared = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+        kind = kind if set(declared) == set(fields) else None
+    if kind is None:
+        raise InputError(
+            f"The checkpoint holds a {name} with fields {', '.join(fields)}, which this job's state lacks. "
+            "Resume with the job as it was, or use another checkpoint folder."
+        )
+    if not dataclasses.is_dataclass(kind):
+        return kind(**fields)
+    # The saved fields have been through __post_init__ once already.
+    record: Any = object.__new__(kind)
+    for field, value in fields.items():
+        object.__setattr__(record, field, value)
+    return record

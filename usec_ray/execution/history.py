@@ -1,0 +1,153 @@
+"""What happened, in bounded memory."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A loss, join, hedge, copy or the like. `time_s` counts from when the matrix was opened."""
+
+    time_s: float
+    kind: str
+    worker: int | None
+    message: str
+
+    def is_warning(self) -> bool:
+        return self.kind in ("lost", "evicted", "waiting", "redundancy", "relay")
+
+
+@dataclass(frozen=True, slots=True)
+class StepRecord:
+    """One step. The dicts are by worker id.
+
+    Attributes:
+        phases: Seconds spent to "plan", to "send", to "wait" for the workers, and to "combine".
+        loads: The planned fraction of the matrix. They sum to 1 + S.
+        speeds: The estimates that the step began with, scaled to a mean of 1.
+        busy_s: The computing time of each worker that replied in time.
+        resent: The fraction of the matrix that was sent out again, for late or lost workers.
+        events: What happened since the step before.
+    """
+
+    step: int
+    operation: str
+    time_s: float
+    seconds: float
+    phases: dict[str, float]
+    loads: dict[int, float]
+    speeds: dict[int, float]
+    busy_s: dict[int, float]
+    resent: float
+    events: tuple[Event, ...]
+    emulated: bool
+
+
+@dataclass(frozen=True)
+class WorkerInfo:
+    """A live worker. Speeds have a mean of 1, and `share` is its load in the latest step."""
+
+    id: int
+    pid: int
+    node_id: str
+    speed: float
+    blocks: list[int]
+    share: float
+    draining: bool
+
+
+class Thinned(Generic[T]):
+    """An evenly spaced sample of a series of any length, with its latest item."""
+
+    def __init__(self, limit: int = 512) -> None:
+        self._limit, self._stride, self._seen = limit, 1, 0
+        self._items: list[T] = []
+        self._latest: list[T] = []
+
+    def add(self, item: T) -> None:
+        if self._seen % self._stride:
+            self._latest = [item]
+        else:
+            self._latest = []
+            self._items.append(item)
+            if len(self._items) > self._limit:
+                self._items, self._stride = self._items[::2], 2 * self._stride
+        self._seen += 1
+
+    def items(self) -> list[T]:
+        return self._items + self._latest
+
+
+@dataclass
+class Totals:
+    """Exact sums over every step, for figures that a sample would get wrong."""
+
+    steps: int = 0
+    resent: float = 0.0
+    phases: dict[str, float] = field(default_factory=dict)
+    events: Counter[str] = field(default_factory=Counter)
+
+
+class History:
+    """One thread adds events and one adds steps. A copy of either is made in a single call, so it is safe."""
+
+    def __init__(self, workers: int) -> None:
+        self.recent: deque[StepRecord] = deque(maxlen=max(20, min(1000, 50_000 // workers)))
+        self.overview = Thinned[StepRecord](256)
+        self.totals = Totals()
+        self.events: deque[Event] = deque(maxlen=2000)
+        self._unfiled: deque[Event] = deque(maxlen=100)
+
+    def add_event(self, event: Event) -> None:
+        self.events.append(event)
+        self._unfiled.append(event)
+        self.totals.events[event.kind] += 1
+
+    def events_after(self, seen: int) -> list[Event]:
+        """The events that followed the first `seen`."""
+        new = self.totals.events.total() - seen
+        return list(self.events)[-new:] if new > 0 else []
+
+    def take_unfiled(self) -> tuple[Event, ...]:
+        events = tuple(self._unfiled)
+        self._unfiled.clear()
+        return events
+
+    def add_step(self, record: StepRecord) -> None:
+        self.recent.append(record)
+        self.overview.add(record)
+        self.totals.steps += 1
+        self.totals.resent += record.resent
+        for phase, seconds in record.phases.items():
+            self.totals.phases[phase] = self.totals.phases.get(phase, 0.0) + seconds
+
+
+@dataclass(frozen=True)
+class Status:
+    """A snapshot for the progress display."""
+
+    workers: list[WorkerInfo]
+    events: list[Event]
+    events_seen: int
+    copies_held: int
+    copies_wanted: int
+    steps: int = 0
+    residual: float | None = None
+    resumed_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """All that a report is made from."""
+
+    steps: list[StepRecord]
+    events: list[Event]
+    totals: Totals
+    workers: list[WorkerInfo]
+    blocks: int
+    convergence: list[tuple[float, int, float]] = field(default_factory=list)

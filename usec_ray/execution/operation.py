@@ -1,0 +1,101 @@
+"""The one kind of step: apply a function to every row once, then concatenate or sum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from usec_ray.errors import InputError
+from usec_ray.kernels.products import gram_product, product, transposed_product
+from usec_ray.kernels.views import Part, stack
+
+RowFunction = Callable[[Part, Any], Any]
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    summed: bool
+    kernel: RowFunction | None = None
+    """A product of ours. Without one, the step carries a user's function."""
+    row_aligned: bool = False
+    """The argument has an entry per row, and each part gets only its own."""
+
+
+PRODUCT = Operation("A @ w", False, product)
+TRANSPOSED = Operation("A.T @ u", True, transposed_product, row_aligned=True)
+GRAM = Operation("gram", True, gram_product)
+MAP_ROWS = Operation("map_rows", False)
+SUM_ROWS = Operation("sum_rows", True)
+OPERATIONS = {operation.name: operation for operation in (PRODUCT, TRANSPOSED, GRAM, MAP_ROWS, SUM_ROWS)}
+
+
+def function_name(function: object) -> str:
+    return str(getattr(function, "__qualname__", type(function).__qualname__))
+
+
+def apply_function(operation: Operation, function: RowFunction, part: Part, arg: Any) -> Any:
+    """Call a user's function, and check that its result can be combined with the others."""
+    check = _summand if operation.summed else _per_row
+
+    def checked(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(checked, value))
+        return check(value, part, function_name(function))
+
+    return checked(function(part, arg))
+
+
+def _per_row(value: Any, part: Part, name: str) -> Any:
+    rows, result = part.x.shape[0], value if hasattr(value, "tocsr") else np.asarray(value)
+    if result.shape[:1] != (rows,):
+        found = "None" if value is None else f"shape {result.shape}"
+        raise InputError(
+            f"map_rows needs one result per row, but {name} returned {found} for {rows} rows. "
+            "Return an array with the rows on its first axis, or use sum_rows for a total."
+        )
+    return result
+
+
+def _summand(value: Any, part: Part, name: str) -> Any:
+    if type(value) in (int, float, complex):
+        return value
+    array = value.toarray() if hasattr(value, "toarray") else np.array(value)
+    if array.dtype.kind not in "biufc":
+        raise InputError(
+            f"sum_rows needs a number, an array or a tuple of them, but {name} returned {type(value).__name__}."
+        )
+    # As in numpy.sum: narrow integers would overflow, and adding booleans would mean "or".
+    return (array.astype(np.int64) if array.dtype.kind in "biu" and array.itemsize < 8 else array)[()]
+
+
+def combine(operation: Operation, values: Sequence[Any]) -> Any:
+    """Concatenate or sum the results of parts, in row order, into fresh memory."""
+    first = values[0]
+    if operation.kernel is None:
+        shapes = {_structure(value, operation.summed) for value in values}
+        if len(shapes) > 1:
+            hint = "Sum over the rows inside it, or use map_rows" if operation.summed else "Make it fixed"
+            raise InputError(
+                f"The function of {operation.name} returned results whose shape differs from part to part: "
+                f"{' and '.join(sorted(shapes)[:2])}. {hint}."
+            )
+        if isinstance(first, tuple):
+            return tuple(combine(operation, column) for column in zip(*values, strict=True))
+    if not operation.summed:
+        return stack(list(values))
+    if not isinstance(first, np.ndarray):
+        return sum(values[1:], first)
+    total = first.astype(np.result_type(*{value.dtype for value in values}))
+    for value in values[1:]:
+        total += value
+    return total
+
+
+def _structure(value: Any, summed: bool) -> str:
+    if isinstance(value, tuple):
+        return f"a tuple of [{', '.join(_structure(item, summed) for item in value)}]"
+    return f"shape {np.shape(value)}" if summed else f"rows of shape {value.shape[1:]}"

@@ -1,0 +1,131 @@
+"""A result's fields as .npz, .npy, .csv or .json."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from usec_ray.errors import InputError
+from usec_ray.execution.result import named_fields
+from usec_ray.kernels.views import Array
+from usec_ray.sources import storage
+
+_VERSION = 1
+_LABELS = ("ids", "columns")
+
+
+def check_destination(path: str) -> None:
+    if _suffix(path) not in _WRITERS:
+        raise InputError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
+    storage.require_writable_file(path)
+
+
+def save(fields: Mapping[str, Any], path: str) -> None:
+    check_destination(path)
+    storage.write_atomically(path, _WRITERS[_suffix(path)](without_repeats(fields)))
+
+
+def without_repeats(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave `state` out where its fields already stand beside it."""
+    return {name: value for name, value in fields.items() if name != "state" or named_fields(value) is None}
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON: a complex number is [real, imaginary], and NaN and infinity are null."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, complex):
+        return [jsonable(value.real), jsonable(value.imag)]
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if (fields := named_fields(value)) is not None:
+        return {name: jsonable(item) for name, item in fields.items()}
+    return [jsonable(item) for item in value] if isinstance(value, list | tuple | set) else repr(value)
+
+
+def _suffix(path: str) -> str:
+    return "." + path.rsplit(".", 1)[-1].lower()
+
+
+def _arrays(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Array]:
+    """Every field as an array that loads without pickle: nested ones by dotted name, odd ones as JSON."""
+    arrays = {}
+    for name, value in fields.items():
+        if (nested := named_fields(value)) is not None:
+            arrays.update(_arrays(nested, f"{prefix}{name}."))
+        elif value is not None:
+            try:
+                array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+            except ValueError:
+                array = np.array(None)
+            arrays[prefix + name] = np.array(json.dumps(jsonable(value))) if array.dtype.hasobject else array
+    return arrays
+
+
+def _main_array(fields: Mapping[str, Any]) -> tuple[str, Array]:
+    """The first array of numbers, or failing that the job's first number."""
+    summary = ("converged", "steps", "residual", "seconds", "emulated", *_LABELS)
+    numeric = [item for item in _arrays(fields).items() if item[0] not in summary and item[1].dtype.kind in "biufc"]
+    if not numeric:
+        raise InputError("The result has no numbers to write as .npy or .csv. Use .npz or .json.")
+    return min(numeric, key=lambda item: item[1].ndim == 0)
+
+
+def _npz(fields: Mapping[str, Any]) -> bytes:
+    import zipfile
+
+    # Not numpy.savez, whose own parameters would swallow a field named "file".
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, array in _arrays({**fields, "format_version": _VERSION}).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return file.getvalue()
+
+
+def _npy(fields: Mapping[str, Any]) -> bytes:
+    np.save(file := io.BytesIO(), _main_array(fields)[1], allow_pickle=False)
+    return file.getvalue()
+
+
+def _json(fields: Mapping[str, Any]) -> bytes:
+    return json.dumps(jsonable({**fields, "format_version": _VERSION})).encode() + b"\n"
+
+
+def _as_text(name: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    risky = isinstance(name, str) and (name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r\n"))
+    return f"'{name}" if risky else name
+
+
+def _csv(fields: Mapping[str, Any]) -> bytes:
+    name, array = _main_array(fields)
+    table = array.reshape(len(array) if array.ndim else 1, -1)
+    header = [name] if array.ndim < 2 else [f"{name}_{j}" for j in range(table.shape[1])]
+    if table.dtype.kind == "c":
+        header = [f"{column}_{part}" for column in header for part in ("real", "imag")]
+        table = np.stack([table.real, table.imag], axis=-1).reshape(len(table), -1)
+    rows = table.tolist()
+    label = next((key for key in _LABELS if np.shape(fields.get(key, ())) == (len(rows),)), None)
+    label = None if name.endswith("values") else label  # Eigenvalues belong to no row or column.
+    intercept = fields.get("intercept") if name == "coefficients" else None
+    if label or intercept:
+        header.insert(0, "id" if label == "ids" else "column")
+        names = np.asarray(fields[label]).tolist() if label else range(len(rows))
+        rows = [[_as_text(text), *row] for text, row in zip(names, rows, strict=True)]
+    if intercept:
+        rows.append(["(intercept)", *np.ravel(jsonable(intercept)).tolist()])
+    csv.writer(file := io.StringIO()).writerows([map(_as_text, header), *rows])
+    return file.getvalue().encode()
+
+
+_WRITERS = {".npz": _npz, ".npy": _npy, ".csv": _csv, ".json": _json}

@@ -1,0 +1,69 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from os import PathLike
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+
+def named_fields(value: Any) -> dict[str, Any] | None:
+    """The fields of a mapping, dataclass, named tuple or namespace; None for anything else."""
+    if isinstance(value, Mapping):
+        return {str(name): item for name, item in value.items()}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return dict(value._asdict())
+    return dict(vars(value)) if isinstance(value, SimpleNamespace) else None
+
+
+class Result:
+    """The outcome of a job. The job's own fields stand beside these; `vars(result)` has them all.
+
+    Attributes:
+        job: The job's name.
+        converged: Whether its stopping rule was met.
+        reason: Why not, or None.
+        steps: Calls of the job's `step`, those before a resume included.
+        residual: The job's measure of error, or None if it has none.
+        seconds: The time that this run took, without loading.
+        emulated: Whether workers were slowed or killed on purpose.
+    """
+
+    job: str
+    converged: bool
+    reason: str | None
+    steps: int
+    residual: float | None
+    seconds: float
+    emulated: bool
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        vars(self).update(fields)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"The result has no field {name!r}. It has: {', '.join(vars(self))}.")
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a .npz, .npy, .csv or .json file, local or by URL, atomically."""
+        from usec_ray.execution.output import save
+
+        save(vars(self), str(path))
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={brief(value)}" for name, value in vars(self).items() if value is not None]
+        return f"Result({', '.join(shown)})"
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist()) if value.size <= 6 else f"<{value.dtype} array {value.shape}>"
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    text = repr(value)
+    return text if isinstance(value, str) or len(text) <= 100 else f"<{type(value).__name__}>"

@@ -1,0 +1,11 @@
+"""The built-in jobs. They use nothing that a user's job cannot."""
+
+from usec_ray.jobs._eigs import Eigs
+from usec_ray.jobs._logistic import Logistic
+from usec_ray.jobs._lstsq import LeastSquares
+from usec_ray.jobs._pagerank import PageRank
+from usec_ray.jobs._power import PowerIteration
+from usec_ray.jobs._solve import Solve
+from usec_ray.jobs._svd import SVD
+
+__all__ = ["SVD", "Eigs", "LeastSquares", "Logistic", "PageRank", "PowerIteration", "Solve"]

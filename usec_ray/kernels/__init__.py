@@ -1,0 +1,1 @@
+"""Products on a row range of a dense or sparse block."""

@@ -1,0 +1,196 @@
+"""ElasticMatrix: the user's handle."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from typing import Any
+
+from usec_ray.emulation import Emulation
+from usec_ray.errors import ClusterError, require_count
+from usec_ray.execution.checkpoint import CheckpointFolder
+from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
+from usec_ray.execution.job import Job, RunOptions, job_name, require_job
+from usec_ray.execution.operation import Operation, RowFunction
+from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.result import Result
+from usec_ray.planning.placement import Placement
+from usec_ray.policy import Policy
+from usec_ray.runtime import cluster
+from usec_ray.runtime.client import Client, Observer
+from usec_ray.runtime.sizing import Wishes
+from usec_ray.runtime.wire import pack
+from usec_ray.sources import storage
+from usec_ray.sources.base import Purpose
+from usec_ray.sources.opening import open_dataset, read_options
+
+
+class ElasticMatrix(RowOperator):
+    """A matrix in row blocks, each copied onto a few Ray workers, as a SciPy `LinearOperator`.
+
+    It uses the Ray that is initialised. Otherwise it joins `address` or RAY_ADDRESS, or starts a Ray
+    on loopback, and stops that on closing. When the constructor returns, the blocks are loaded.
+
+    Args:
+        source: An array, a sparse matrix, a data frame, a path, a URL, or an object with `shape` and
+            `rows(start, stop)`. float32, float64 and complex keep their type; integers become float64.
+        targets: Values with one entry per row, or the path of a file of them.
+        workers: Default: one per worker node on a cluster; on one machine, one per core, up to 8.
+        replicas: J, the copies of each block. Default: 3, or the number of workers if that is less.
+        placement: "cyclic", "repetition", "man", or the holders of each block. "auto" starts cyclic,
+            and moves blocks to the fast workers where that pays.
+        stragglers: S. Every row is computed 1 + S times.
+        policy: How to balance, hedge and repair.
+        emulation: Slow, stall or kill workers on purpose.
+        address: "auto", or host:port of a Ray head.
+        progress: Show loading and runs on standard error. Default: if that is a terminal.
+        **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected.
+
+    Raises:
+        InputError: For a bad argument or source. It is a ValueError.
+        ClusterError: If no workers can be had.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        targets: Any = None,
+        workers: int | None = None,
+        replicas: int | None = None,
+        placement: Placement = "auto",
+        stragglers: int = 0,
+        policy: Policy = Policy(),  # noqa: B008 (it is frozen)
+        emulation: Emulation | None = None,
+        address: str | None = None,
+        progress: bool | None = None,
+        **reading: Any,
+    ) -> None:
+        wishes = Wishes(
+            workers=workers,
+            replicas=replicas,
+            placement=placement,
+            stragglers=stragglers,
+            policy=policy,
+            emulation=emulation,
+        )
+        wishes.check()
+        data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or 3))
+        super().__init__(data.source.dtype, data.source.shape)
+        self.has_targets = data.targets is not None
+        self._labels, self._name, self._emulated = data.labels(), data.source.name, emulation is not None
+        self._progress = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+        self._outcome: Result | BaseException | None = None
+        address = cluster.remote_address(address)
+        store_bytes = None if address or cluster.is_connected() else wishes.local_store_bytes(data.source)
+        if self._progress and not cluster.is_connected():
+            print("joining Ray" if address else "starting Ray", file=sys.stderr, flush=True)
+        self._client = Client(cluster.Connection(address, store_bytes))
+        try:
+            self._setup = wishes.setup(data.source, cluster.survey())
+            with self._display(None) as observer:
+                self._client.open(data, self._setup, emulation, observer)
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def _display(self, job: str | None) -> Iterator[Observer | None]:
+        if not self._progress:
+            yield None
+            return
+        from usec_ray.report.progress import Progress
+
+        with Progress(job, self._emulated) as progress:
+            yield progress.show
+
+    def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+        return self._client.apply(operation, arg, function)
+
+    def run(
+        self,
+        job: Job,
+        *,
+        checkpoint: str | PathLike[str] | None = None,
+        checkpoint_every_s: float = 30.0,
+        max_steps: int | None = None,
+        report: str | PathLike[str] | None = None,
+    ) -> Result:
+        """Run a copy of `job` inside the driver actor, until it is done or at the step limit.
+
+        Not converging is no error: the result says so, gives a reason, and holds the latest iterate.
+
+        Args:
+            checkpoint: A folder or URL. The state is saved there periodically, on Ctrl-C or SIGTERM,
+                and at the end. A run resumes from what it finds there.
+            checkpoint_every_s: The longest gap between saves.
+            max_steps: Default: the job's own `max_steps`, if it has one.
+            report: Where to write an HTML page about the run, even if it fails.
+        """
+        require_job(job)
+        packed = pack(job, f"The job {job_name(job)}")
+        if report is not None:
+            storage.require_writable_file(report)
+        folder = None if checkpoint is None else CheckpointFolder(checkpoint)
+        options = RunOptions.of(max_steps, folder, checkpoint_every_s)
+        try:
+            with self._display(job_name(job)) as observer:
+                fields = self._client.run(packed, options, folder, observer)
+            self._outcome = result = Result({**fields, **self._labels, **fields, "emulated": self._emulated})
+        except BaseException as error:
+            self._outcome = error
+            raise
+        finally:
+            if report is not None:
+                self.report(report)
+        return result
+
+    def workers(self) -> list[WorkerInfo]:
+        """The live workers in order of `id`. Any thread may ask, also during a step."""
+        return list(self._client.call("status", sys.maxsize)[0].workers)
+
+    def scale(self, n: int) -> None:
+        """Change the number of workers wanted. They come and go in the background."""
+        self._client.call("scale", require_count("The number of workers", n))
+
+    def history(self) -> list[StepRecord]:
+        """The latest steps, oldest first: 1,000 of them, or fewer with over 50 workers."""
+        return list(self._client.call("history"))
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page about the steps so far and the latest run."""
+        from usec_ray.report.page import write_page
+
+        storage.require_writable_file(path)
+        trace: Trace | None = None
+        with suppress(ClusterError):
+            trace = self._client.call("trace", timeout_s=20)
+        write_page(path, f"{self._name}: {self._description()}", trace, self._outcome, self._emulated)
+
+    def close(self) -> None:
+        """End every actor and free every block. Closing twice is harmless."""
+        self._client.close()
+
+    def __enter__(self) -> ElasticMatrix:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> Any:
+        raise TypeError("an ElasticMatrix stays in its process (a job is handed its own `matrix`)")
+
+    def _description(self) -> str:
+        setup = self._setup
+        return (
+            f"{self.shape[0]} x {self.shape[1]} {self.dtype}, {len(setup.layout)} blocks, "
+            f"J={min(map(len, setup.layout))}, S={setup.stragglers}"
+        )
+
+    def __repr__(self) -> str:
+        state = "closed"
+        with suppress(ClusterError):
+            state = f"{len(self._client.call('status', sys.maxsize, timeout_s=2)[0].workers)} workers"
+        return f"<ElasticMatrix {self._description()}, {state}{', emulated' * self._emulated}>"

@@ -1,0 +1,89 @@
+"""The live display of loading and of a run, on standard error; plain lines when that is piped."""
+
+from __future__ import annotations
+
+import time
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from usec_ray.execution.history import Status
+
+_LINE_EVERY_S = 2.0
+_WORKERS_SHOWN = 16
+_COLOURS = {"lost": "red", "evicted": "red", "waiting": "red", "joined": "green", "copied": "dim"}
+
+
+class Progress:
+    def __init__(self, job: str | None, emulated: bool) -> None:
+        """Without a job, it shows loading."""
+        self._job, self._tag = job, " (emulated)" * emulated
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._live = None
+        if self._console.is_terminal and not self._console.is_dumb_terminal:
+            options = {"auto_refresh": False, "redirect_stdout": False, "transient": job is None}
+            self._live = Live(console=self._console, **options)  # type: ignore[arg-type]
+        self._started = time.monotonic()
+        self._printed_at = self._hedge_at = -_LINE_EVERY_S
+        self._unprinted: str | None = None
+        self._resumed = False
+
+    def __enter__(self) -> Progress:
+        if self._live is not None:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live is not None:
+            self._live.stop()
+        elif self._unprinted is not None:
+            self._console.print(self._unprinted)
+
+    def show(self, status: Status) -> None:
+        elapsed_s = time.monotonic() - self._started
+        if status.resumed_at is not None and not self._resumed:
+            self._resumed = True
+            self._console.print(f"resumed from the checkpoint at step {status.resumed_at}")
+        for event in status.events:
+            # With stalls at every step, hedges would drown everything else.
+            if event.kind in ("hedge", "redundancy"):
+                if elapsed_s - self._hedge_at < _LINE_EVERY_S:
+                    continue
+                self._hedge_at = elapsed_s
+            self._console.print(event.message, style=_COLOURS.get(event.kind, "yellow"))
+        headline = self._headline(status, elapsed_s)
+        if self._live is not None:
+            self._live.update(Group(Text(headline, "bold"), _table(status)), refresh=True)
+            return
+        shown = status.workers[:_WORKERS_SHOWN] if self._job else []
+        self._unprinted = headline + "".join(f"  {w.id}: {w.speed:.2f}x {w.share:.0%}" for w in shown)
+        if elapsed_s - self._printed_at >= _LINE_EVERY_S:
+            self._console.print(self._unprinted)
+            self._printed_at, self._unprinted = elapsed_s, None
+
+    def _headline(self, status: Status, elapsed_s: float) -> str:
+        if self._job is None:
+            copies = f"{status.copies_held} of {status.copies_wanted} block copies"
+            return f"loading: {len(status.workers)} workers up, {copies}"
+        residual = "" if status.residual is None else f"  residual {status.residual:.2e}"
+        return f"{self._job}{self._tag}  step {status.steps}{residual}  {elapsed_s:.1f} s"
+
+
+def _table(status: Status) -> Table:
+    table = Table("worker", "speed", "share", "", "blocks", box=None)
+    largest = max((worker.share for worker in status.workers), default=0.0) or 1.0
+    for worker in status.workers[:_WORKERS_SHOWN]:
+        blocks = " ".join(map(str, worker.blocks)) if len(worker.blocks) <= 8 else f"{len(worker.blocks)} blocks"
+        bar = Text("━" * round(24 * worker.share / largest), "cyan")
+        table.add_row(
+            str(worker.id),
+            f"{worker.speed:.2f}",
+            f"{worker.share:.1%}",
+            bar,
+            blocks + " (draining)" * worker.draining,
+        )
+    if len(status.workers) > _WORKERS_SHOWN:
+        table.add_row(f"+{len(status.workers) - _WORKERS_SHOWN}")
+    return table

@@ -1,0 +1,186 @@
+"""Starting, joining and looking at Ray. Every use of a private part of Ray is in this file."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from usec_ray.control.messages import Node
+from usec_ray.errors import ClusterError, InputError
+
+AUTOSCALED_RESOURCE = "usec_head"
+WORKER_RESOURCE = "usec_worker"
+BLOCK_SHARE_OF_STORE = 0.9
+"""The rest is for vectors and replies."""
+
+_LOCAL_ENVIRONMENT = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Ray's default of 15 would hand the cores to any busy neighbour.
+    "RAY_worker_niceness": "0",
+}
+T = TypeVar("T")
+_ray: Any = ray
+_lock = threading.RLock()
+
+
+def _session() -> tuple[str, str] | None:
+    if not ray.is_initialized():
+        return None
+    context = ray.get_runtime_context()
+    return context.get_node_id(), context.get_job_id()
+
+
+class Connection:
+    """A claim on Ray. A Ray that was started or joined here is shut down with its last claim."""
+
+    _ours: tuple[str, str] | None = None
+    _claims = 0
+
+    def __init__(self, address: str | None, store_bytes: int | None) -> None:
+        with _lock:
+            if not ray.is_initialized():
+                _join(address) if address else _start(store_bytes)
+                Connection._ours, Connection._claims = _session(), 0
+            elif _ray.util.client.ray.is_connected():
+                raise InputError("Ray Client (ray://) is not supported. Run the program with `ray job submit`.")
+            self._session = _session()
+            self._worker = _ray._private.worker.global_worker.core_worker
+            if self._session == Connection._ours:
+                Connection._claims += 1
+
+    def alive(self) -> bool:
+        """Ask before every call: on a stopped Ray, one would quietly start another."""
+        return getattr(_ray._private.worker.global_worker, "core_worker", None) is self._worker
+
+    def release(self) -> None:
+        with _lock:
+            ours, self._worker = self.alive() and self._session == Connection._ours, object()
+            if ours:
+                Connection._claims -= 1
+                if not Connection._claims:
+                    ray.shutdown()
+
+
+def remote_address(address: str | None) -> str | None:
+    """The cluster to join when Ray is not initialised. `ray job submit` sets RAY_ADDRESS."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    return None if address == "local" else address
+
+
+def is_connected() -> bool:
+    return bool(ray.is_initialized())
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Ray's native code writes greetings to standard error, past every logging setting."""
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "w") as nowhere, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            os.dup2(nowhere.fileno(), 2)
+            yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _init(**options: Any) -> None:
+    # Under `uv run`, Ray would upload the working directory and start workers through uv.
+    _ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+    try:
+        with _quiet():
+            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    except BaseException as error:
+        ray.shutdown()
+        if not isinstance(error, Exception):
+            raise
+        raise ClusterError(f"Ray could not be started or joined: {error}") from error
+    # Ray prints a paragraph on standard output for each lost worker. Here that is routine.
+    with suppress(AttributeError):
+        worker = _ray._private.worker.global_worker
+        worker.threads_stopped.set()
+        worker.gcs_error_subscriber.close()
+
+
+def _start(store_bytes: int | None) -> None:
+    # Ray read the first of these settings when it was imported; its children read the environment.
+    constants, environment = (
+        _ray._private.ray_constants,
+        {name: os.environ.get(name) for name in _LOCAL_ENVIRONMENT},
+    )
+    listened_on_lan, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
+    os.environ.update(_LOCAL_ENVIRONMENT)
+    try:
+        _init(address="local", include_dashboard=False, object_store_memory=store_bytes)
+    finally:
+        constants.ENABLE_RAY_CLUSTER = listened_on_lan
+        for name, value in environment.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
+
+
+def _join(address: str) -> None:
+    if address != "auto":
+        host, _, port = address.rpartition(":")
+        if "://" in address or not host or not port.isdigit() or int(port) > 65535:
+            raise InputError(
+                f"The address must be 'auto' or host:port of a Ray head, not {address!r}. From outside a "
+                "cluster, use `ray job submit`."
+            )
+        try:
+            # Ray itself would keep trying for minutes.
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        except OSError as error:
+            raise ClusterError(f"No Ray head answers at {address} ({error}). Check the address.") from None
+    _init(address=address)
+
+
+@dataclass(frozen=True)
+class Survey:
+    nodes: list[Node]
+    autoscaled: bool
+
+
+def survey() -> Survey:
+    alive = {node["NodeID"]: node["Resources"] for node in _ray.nodes() if node["Alive"]}
+    nodes = [
+        Node(
+            node_id,
+            BLOCK_SHARE_OF_STORE * resources.get("object_store_memory", 0),
+            int(resources.get("CPU", 0)),
+            "node:__internal_head__" in resources,
+        )
+        for node_id, resources in sorted(alive.items())
+    ]
+    return Survey(nodes, any(AUTOSCALED_RESOURCE in resources for resources in alive.values()))
+
+
+def draining_nodes() -> list[str]:
+    try:
+        return list(_ray._private.state.state.get_draining_nodes())
+    except AttributeError:
+        # Another Ray may lack this call. A drained node then counts as lost when it goes.
+        return []
+
+
+def on_node(node_id: str | None = None) -> dict[str, Any]:
+    """Actor options. No CPU is reserved, so that more workers than cores can run."""
+    strategy = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
+    return {"num_cpus": 0, "scheduling_strategy": strategy, "enable_task_events": False}
+
+
+def in_group(name: str, **options: Any) -> Callable[[T], T]:
+    """Run an actor's method on the threads of this concurrency group."""
+    decorator: Callable[[T], T] = _ray.method(concurrency_group=name, **options)
+    return decorator

@@ -1,0 +1,109 @@
+"""From the user's arguments and the nodes that there are, to the setup of a matrix."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass
+
+from usec_ray.control.fleet import Setup
+from usec_ray.control.membership import worker_nodes
+from usec_ray.emulation import Emulation
+from usec_ray.errors import InputError, format_bytes, require_count
+from usec_ray.planning.placement import Layout, Placement, explicit, make_layout
+from usec_ray.planning.rows import RowWork
+from usec_ray.policy import Policy
+from usec_ray.runtime.cluster import BLOCK_SHARE_OF_STORE, Survey
+from usec_ray.sources.base import Source, machine_memory
+
+_MOST_LOCAL_WORKERS = 8
+_RAYS_OWN_SHARE, _LARGEST_SHARE = 0.3, 0.7
+_SLACK_BYTES = 2**29
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    workers: int | None
+    replicas: int | None
+    placement: Placement
+    stragglers: int
+    policy: Policy
+    emulation: Emulation | None
+
+    def check(self) -> None:
+        """All that can be checked without Ray."""
+        for name, value, kind in (
+            ("policy", self.policy, Policy),
+            ("emulation", self.emulation, Emulation | None),
+        ):
+            if not isinstance(value, kind):
+                raise InputError(f"{name} must be a usec_ray.{name.title()}, not {value!r}.")
+        if self.replicas is not None:
+            require_count("replicas", self.replicas)
+        self._layout(self._fixed_workers() or self.replicas or 3)
+
+    def _fixed_workers(self) -> int | None:
+        if self.workers is not None:
+            return require_count("workers", self.workers)
+        if self.emulation is not None and self.emulation.speeds is not None:
+            return require_count("The number of emulated speeds", len(self.emulation.speeds))
+        return None if isinstance(self.placement, str) else 1 + max(map(max, explicit(self.placement)))
+
+    def _layout(self, workers: int) -> Layout:
+        return make_layout(self.placement, workers, self.replicas, self.stragglers)
+
+    def _default_workers(self, survey: Survey) -> int:
+        hosts, fewest = worker_nodes(survey.nodes), self.replicas or min(3, 1 + self.stragglers)
+        if hosts and hosts[0].head:
+            workers = max(fewest, min(hosts[0].cores, _MOST_LOCAL_WORKERS))
+        else:
+            workers = max(fewest, len(hosts), 3 if survey.autoscaled or not hosts else 1)
+        copies = self.replicas or min(3, workers)
+        return -(-workers // copies) * copies if self.placement == "repetition" else workers
+
+    def setup(self, source: Source, survey: Survey) -> Setup:
+        fixed = self._fixed_workers()
+        workers = fixed or self._default_workers(survey)
+        if self.emulation is not None:
+            self.emulation._check_workers(workers)
+        layout, copies = self._layout(workers), self.replicas or min(3, workers)
+        hosts = worker_nodes(survey.nodes)
+        if hosts and not survey.autoscaled:
+            room = sorted((node.memory for node in hosts), reverse=True)[:workers]
+            _require_room(source, min(map(len, layout)), sum(room), len(room))
+        indptr = source.indptr()
+        row_work = RowWork(source.shape[0], indptr)
+        return Setup(
+            row_work=row_work,
+            layout=layout,
+            block_bytes=source.block_bytes(row_work.blocks(len(layout)), indptr),
+            workers=workers,
+            stragglers=self.stragglers,
+            policy=self.policy,
+            replicas=(self.replicas or max(copies, 3)) if isinstance(self.placement, str) else None,
+            movable=self.placement == "auto",
+            follow_nodes=fixed is None,
+            autoscaled=survey.autoscaled,
+        )
+
+    def local_store_bytes(self, source: Source) -> int | None:
+        """The object store for a Ray that is started here, or None where Ray's default will do."""
+        if self.emulation is not None and (workers := self._fixed_workers()):
+            self.emulation._check_workers(workers)
+        memory = machine_memory()
+        largest = _LARGEST_SHARE * memory
+        _require_room(source, self.replicas or 3, BLOCK_SHARE_OF_STORE * largest, 1)
+        wanted = min(source.size_in_bytes() / BLOCK_SHARE_OF_STORE + _SLACK_BYTES, largest)
+        shared = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else 2**31
+        return None if wanted < 0.8 * min(_RAYS_OWN_SHARE * memory, shared) else int(wanted)
+
+
+def _require_room(source: Source, copies: int, room_bytes: float, nodes: int) -> None:
+    size = source.size_in_bytes()
+    if size * min(copies, nodes) > room_bytes:
+        shared = f", {format_bytes(size * nodes)} where workers on a node share them" if nodes < copies else ""
+        raise InputError(
+            f"{source.name} needs {format_bytes(size * copies)} of memory for {copies} "
+            f"{'copy' if copies == 1 else 'copies'}{shared}, and there is {format_bytes(room_bytes)} for blocks on "
+            f"{nodes} node{'s' * (nodes > 1)}. Add nodes, enlarge Ray's object store, lower replicas, or use float32."
+        )

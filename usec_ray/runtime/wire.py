@@ -1,0 +1,163 @@
+"""How values, functions and errors travel between processes.
+
+Ray moves `bytes` faster than anything that it has to serialise itself, so small values go as bytes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import sys
+import sysconfig
+import threading
+import traceback
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from types import ModuleType
+from typing import Any, NoReturn
+
+import numpy as np
+from ray import cloudpickle
+
+from usec_ray.errors import ClusterError, InputError
+from usec_ray.execution.operation import Operation
+
+Packed = bytes | tuple[bytes, list[Any]]
+"""Bytes if it fits in a message. Otherwise a pickle and its arrays, for the object store to map."""
+
+_INLINE_BYTES = 95_000
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_PLUMBING = ("usec_ray.", "ray.", "concurrent.")
+_registry_lock = threading.RLock()
+_cloudpickle: Any = cloudpickle
+
+
+@lru_cache(maxsize=1)
+def _local_modules(_module_count: int) -> list[ModuleType]:
+    """Modules that are not installed, and that other nodes therefore may not have."""
+    found = []
+    for name, module in list(sys.modules.items()):
+        path = vars(module).get("__file__") if type(module) is ModuleType else None
+        if not isinstance(path, str) or name.split(".")[0] in ("usec_ray", "ray", "__main__"):
+            continue
+        installed = path.startswith(_STANDARD_LIBRARY) or "site-packages" in path or "dist-packages" in path
+        if path.endswith(".py") and not installed and module.__name__ == name:
+            found.append(module)
+    return found
+
+
+@contextmanager
+def _local_code_by_value() -> Iterator[None]:
+    with _registry_lock:
+        registered = _cloudpickle.list_registry_pickle_by_value()
+        modules = [
+            m for m in _local_modules(len(sys.modules)) if m.__name__ not in registered and m.__name__ in sys.modules
+        ]
+        for module in modules:
+            _cloudpickle.register_pickle_by_value(module)
+        try:
+            yield
+        finally:
+            for module in modules:
+                _cloudpickle.unregister_pickle_by_value(module)
+
+
+def _dump_foreign(value: Any, what: str, buffers: list[Any] | None) -> bytes:
+    callback = None if buffers is None else buffers.append
+    try:
+        with _local_code_by_value():
+            return bytes(_cloudpickle.dumps(value, protocol=5, buffer_callback=callback))
+    except Exception:
+        # A local module may hold a lock or the like, and yet be importable everywhere.
+        if buffers is not None:
+            buffers.clear()
+    try:
+        return bytes(_cloudpickle.dumps(value, protocol=5, buffer_callback=callback))
+    except Exception as error:
+        raise InputError(
+            f"{what} cannot be pickled, so it cannot be sent to another process: {error}. Keep open files, "
+            "locks, connections and the matrix itself out of it."
+        ) from error
+
+
+def pack(value: Any, what: str | None = None) -> Packed:
+    """`what` names a value that may hold users' own classes or functions."""
+    buffers: list[Any] = []
+    if what is None or value is None or (type(value) is np.ndarray and not value.dtype.hasobject):
+        body = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    else:
+        body = _dump_foreign(value, what, buffers)
+    raw = [buffer.raw() for buffer in buffers]
+    if len(body) + sum(map(len, raw)) <= _INLINE_BYTES:
+        return pickle.dumps((body, list(map(bytes, raw))), protocol=5)
+    return body, [np.frombuffer(view, np.uint8) for view in raw]
+
+
+def unpack(packed: Packed, *, copy: bool = False) -> Any:
+    """Arrays are read-only views of the message, or with `copy`, the receiver's own."""
+    body, buffers = pickle.loads(packed) if isinstance(packed, bytes) else packed
+    return pickle.loads(body, buffers=[np.frombuffer(b, np.uint8).copy() for b in buffers] if copy else buffers)
+
+
+@dataclass(frozen=True)
+class Code:
+    """A pickled function. It is pickled at every use, since a closure may change, but sent only once."""
+
+    digest: bytes
+    name: str
+    body: bytes | None
+
+    @classmethod
+    def of(cls, function: object, name: str) -> Code:
+        body = _dump_foreign(function, f"The function {name}", None)
+        return cls(hashlib.sha256(body).digest()[:16], name, body)
+
+
+def step_kind(operation: Operation, arg: Any, code: Code | None) -> Hashable:
+    """Steps of one kind should cost about the same, so they share their learned deadlines."""
+    return operation.name, code and code.name, arg.shape if isinstance(arg, np.ndarray) else None
+
+
+class RemoteTraceback(Exception):
+    """Carries the traceback of an error that was raised in another process."""
+
+
+def _users_trace(error: BaseException) -> str:
+    """The traceback from the first frame that is not plumbing, where there is one."""
+    frames = error.__traceback__
+    while frames is not None and str(frames.tb_frame.f_globals.get("__name__")).startswith(_PLUMBING):
+        frames = frames.tb_next
+    if frames is None and isinstance(error.__cause__, RemoteTraceback):
+        return str(error.__cause__).lstrip("\n")
+    return "".join(traceback.format_exception(type(error), error, frames or error.__traceback__))
+
+
+@dataclass(frozen=True)
+class Failure:
+    error: bytes | None
+    summary: str
+    trace: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        summary, trace = f"{type(error).__name__}: {error}", _users_trace(error)
+        try:
+            # A call to sys.exit over there must not end the caller's program.
+            return cls(_dump_foreign(error, "", None) if isinstance(error, Exception) else None, summary, trace)
+        except InputError:
+            return cls(None, summary, trace)
+
+    def rebuild(self) -> Exception:
+        """The original exception where it survives pickling, with its traceback as the cause."""
+        try:
+            error: Exception = pickle.loads(self.error or b"")
+        except Exception:
+            error = RuntimeError(self.summary)
+        if not isinstance(error, ClusterError):
+            error.__cause__ = RemoteTraceback(f"\n{self.trace}")
+        return error
+
+    def throw(self) -> NoReturn:
+        raise self.rebuild()

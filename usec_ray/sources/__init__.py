@@ -1,0 +1,1 @@
+"""Arrays, files, URLs and generators: each can give its shape and rows [a, b)."""

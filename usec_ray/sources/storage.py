@@ -1,0 +1,196 @@
+"""Local paths and fsspec URLs: retried reads, signatures and atomic writes."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import tempfile
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, TypeVar
+
+from usec_ray.errors import InputError
+
+T = TypeVar("T")
+
+_PAUSES_S = (0.2, 0.5, 1.5, 4.0)
+_LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
+_PASSING_ERRNOS = (errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT)
+_RANGE_BYTES = 2**25
+
+
+def is_local(url: str) -> bool:
+    return "://" not in url
+
+
+def absolute(location: object) -> str:
+    """A form that means the same in every process."""
+    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
+        raise InputError(f"Expected a path or a URL, not {location!r}.")
+    url = str(os.fspath(location)).removeprefix("file://")
+    return os.path.abspath(os.path.expanduser(url)) if is_local(url) else url
+
+
+def _locate(url: str) -> tuple[Any, str]:
+    import fsspec
+
+    if is_local(url):
+        return fsspec.filesystem("file"), url
+    try:
+        filesystem, path = fsspec.core.url_to_fs(url)
+    except ImportError as error:
+        remedy = 'Run pip install ".[s3]" in the usec-ray checkout.' if url.startswith("s3") else ""
+        raise InputError(f"Cannot open {url}: {error}. {remedy}".strip()) from None
+    except ValueError as error:
+        raise InputError(f"Cannot open {url}: {error}.") from None
+    return filesystem, path
+
+
+def retrying(url: str, action: Callable[[], T]) -> T:
+    """Try again after errors that may pass. Whatever a storage client raises ends as an OSError."""
+    for pause_s in (*_PAUSES_S, None):
+        try:
+            return action()
+        except (InputError, MemoryError, *_LASTING):
+            raise
+        except Exception as error:
+            if is_local(url) and getattr(error, "errno", None) not in _PASSING_ERRNOS:
+                raise
+            if pause_s is None or "Credentials" in type(error).__name__:
+                raise OSError(f"{type(error).__name__}: {error}") from error
+            time.sleep(pause_s)
+    raise AssertionError("unreachable")
+
+
+def _call(url: str, method: str, *args: Any, **options: Any) -> Any:
+    filesystem, path = _locate(url)
+    filesystem.invalidate_cache()
+    return retrying(url, lambda: getattr(filesystem, method)(path, *args, **options))
+
+
+def is_folder(url: str) -> bool:
+    if is_local(url):
+        os.stat(url)
+        return os.path.isdir(url)
+    return bool(_call(url, "info")["type"] == "directory")
+
+
+def names_in(url: str) -> list[str]:
+    try:
+        return [name.rstrip("/").rsplit("/", 1)[-1] for name in _call(url, "ls", detail=False)]
+    except FileNotFoundError:
+        return []
+
+
+def _stamp(info: dict[str, Any]) -> str:
+    version = next((info[key] for key in ("ETag", "etag", "mtime", "LastModified") if info.get(key)), "")
+    return f"{info.get('size')} {version}"
+
+
+def signature(url: str, *, folder: bool = False) -> str:
+    """Changes when the content does: sizes, with entity tags or modification times."""
+    if folder:
+        return str(sorted((name, _stamp(info)) for name, info in _call(url, "find", detail=True).items()))
+    return _stamp(_call(os.path.realpath(url) if is_local(url) else url, "info"))
+
+
+def read_bytes(url: str) -> bytes:
+    return bytes(_call(url, "cat_file"))
+
+
+class _RemoteFile(io.RawIOBase):
+    """Fetches just the ranges that are asked for, and retries each on its own."""
+
+    def __init__(self, url: str) -> None:
+        self._url, self._position = url, 0
+        self._size = _call(url, "info").get("size")
+        self._whole = read_bytes(url) if self._size is None else None
+        self._size = self._size if self._whole is None else len(self._whole)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, int(self._size))[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        start = self._position
+        stop = min(start + min(len(buffer), _RANGE_BYTES), self._size)
+        if start >= stop:
+            return 0
+        if self._whole is None:
+            data = _call(self._url, "cat_file", start=start, end=stop)
+            # A plain web server ignores the range and sends everything.
+            self._whole = data if len(data) > stop - start else None
+        if self._whole is not None:
+            data = self._whole[start:stop]
+        memoryview(buffer).cast("B")[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+def open_file(url: str, buffer_bytes: int = 2**12) -> IO[bytes]:
+    return open(url, "rb") if is_local(url) else io.BufferedReader(_RemoteFile(url), buffer_bytes)
+
+
+def write_atomically(url: str, data: bytes) -> None:
+    url = absolute(url)
+    filesystem, path = _locate(url)
+    if url.startswith(("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")):
+        # An object store shows an object only once it is whole.
+        _call(url, "pipe_file", data)
+        return
+    path = os.path.realpath(path) if is_local(url) else path
+    folder, name = path.rsplit("/", 1)
+    draft = f"{folder}/.{name[:100]}.{uuid.uuid4().hex[:8]}.tmp"
+    try:
+        if is_local(url):
+            with open(draft, "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, path)
+        else:
+            retrying(url, lambda: (filesystem.pipe_file(draft, data), filesystem.mv(draft, path)))
+    except BaseException:
+        with suppress(OSError):
+            filesystem.rm_file(draft)
+        raise
+
+
+def delete(url: str) -> None:
+    with suppress(FileNotFoundError):
+        _call(url, "rm_file")
+
+
+def require_writable_folder(url: str, role: str, *, create: bool = False) -> None:
+    """Find out before a run, not after it, by writing something."""
+    try:
+        if is_local(url):
+            if create:
+                os.makedirs(url, exist_ok=True)
+            tempfile.TemporaryFile(dir=url).close()
+        else:
+            if create and not url.startswith("s3"):
+                _call(url, "makedirs", exist_ok=True)
+            probe = f"{url.rstrip('/')}/.usec-probe-{uuid.uuid4().hex[:8]}"
+            _call(probe, "pipe_file", b"")
+            delete(probe)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the {role} {url}: {error.strerror or error}. Create it, or choose another."
+        ) from None
+
+
+def require_writable_file(location: object) -> None:
+    url = absolute(location)
+    if is_local(url) and os.path.isdir(url):
+        raise InputError(f"Cannot write {url}: it is a folder. Name a file.")
+    require_writable_folder(url.rsplit("/", 1)[0] or "/", "folder")
