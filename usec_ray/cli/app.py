@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import sys
@@ -40,6 +41,8 @@ def _fail(status: int, message: str, *, shown: bool = False) -> NoReturn:
 def main() -> NoReturn:
     logging.getLogger("usec_ray").addHandler(logging.StreamHandler())
     logging.getLogger("usec_ray").propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(usec.main(prog_name="usec", standalone_mode=False) or 0)
     except click.ClickException as error:

@@ -21,11 +21,8 @@ from usec_ray.sources.table_layout import Record, choose_delimiter, records
 from usec_ray.sources.text import TextFile, shown
 
 SNAP_HEADER = re.compile(r"^#\s*(?:FromNodeId|Nodes:\s*\d+\s+Edges:|(?:Un)?directed graph)", re.I | re.MULTILINE)
-_HEADING = re.compile(
-    r"(?:(?:source|target|from|to|src|dst|dest|destination|head|tail)[ _]?(?:node)?[ _]?(?:id)?"
-    r"|(?:node|vertex|id)[ _]?[12ab])",
-    re.I,
-)
+_FROM = re.compile(r"(?:source|from|src)[ _]?(?:node)?[ _]?(?:id)?|(?:node|vertex|id)[ _]?[1a]", re.I)
+_TO = re.compile(r"(?:target|to|dst|dest|destination)[ _]?(?:node)?[ _]?(?:id)?|(?:node|vertex|id)[ _]?[2b]", re.I)
 _BATCH_EDGES = 2**16
 
 
@@ -54,6 +51,12 @@ def _sample(file: TextFile, given: str | None) -> tuple[str, list[Record], int]:
     return spaced if mixed else (delimiter, rows, width)
 
 
+def _named_order(cells: list[str]) -> list[int] | None:
+    """Where from, to and the weight stand, if this is a header that says so."""
+    ends = [next((j for j, cell in enumerate(cells) if name.fullmatch(cell)), -1) for name in (_FROM, _TO)]
+    return None if -1 in ends else ends + [j for j in range(len(cells)) if j not in ends]
+
+
 def looks_like_edges(file: TextFile, options: ReadOptions) -> bool:
     return _sample(file, options.delimiter)[2] in (2, 3)
 
@@ -78,7 +81,10 @@ class Edges(Entries):
         if start == len(rows):
             raise InputError(f"{file.url} has a header but no edges. Check the file, or give --no-header.")
         self._first_line = rows[start][0]
-        mark, _ = decimal_evidence(cells[2] for _, cells in rows[start:] if len(cells) == 3)
+        above = rows[start - 1][1] if start else []
+        self._order = (len(above) == self._width and _named_order(above)) or list(range(self._width))
+        weights = (cells[self._order[2]] for _, cells in rows[start:] if self._weighted and len(cells) == 3)
+        mark, _ = decimal_evidence(weights)
         self._decimal = options.decimal or mark or "."
         self._index: dict[str, int] = {}
 
@@ -89,14 +95,14 @@ class Edges(Entries):
         seen = Counter(cell for _, cells in rows for cell in cells[:2])
         for index, (line, cells) in enumerate(rows):
             known = any(seen[cell] > 1 or is_number(cell) for cell in cells[:2])
-            if len(cells) != self._width:
+            if len(cells) != self._width or not (known or all(cells)):
                 if known and (len(cells) < self._width or all(map(is_number, cells[:2]))):
                     return index
                 continue
-            if header is not None:
-                return index + header
+            if header is not None or _named_order(cells):
+                return index + (header is not False)
             unweighable = self._weighted and not is_number(cells[2]) and not is_missing(cells[2])
-            if not known and (numbered or unweighable or all(map(_HEADING.fullmatch, cells[:2]))):
+            if not known and (numbered or unweighable):
                 continue
             if not known and not self._weighted and self._delimiter in ",;" and max(seen.values()) > 1:
                 raise self.file.error(
@@ -115,12 +121,13 @@ class Edges(Entries):
                 first, *others = (index.setdefault(cell, len(index)) for cell in cells)
                 yield from ((first, other, 1.0) for other in others)
                 continue
-            if len(cells) != self._width or not cells[0] or not cells[1]:
+            if len(cells) != self._width or not all(cells):
                 raise self.file.error(
                     line,
                     f"{sum(map(bool, cells))} values, where other lines have {self._width}. Correct it; the file "
                     "may be cut off. For a node followed by its neighbours, give --format adjacency.",
                 )
+            cells = [cells[j] for j in self._order]
             weight = parse_number(cells[2], self._decimal, grouping=False) if self._weighted else 1.0
             if weight is None or not math.isfinite(weight):
                 raise self.file.error(line, f"the weight: {why_not_a_number(cells[2], self._decimal)}")

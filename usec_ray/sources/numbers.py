@@ -41,7 +41,7 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
         if "." in cell or "," in cell:
             point, comma = parse_number(cell), parse_number(cell, ",")
             if point is not None and comma is not None:
-                ambiguous = cell if ambiguous is None or "," in cell else ambiguous
+                ambiguous = cell if ambiguous is None or ("," in cell and "," not in ambiguous) else ambiguous
             elif point is not None or comma is not None:
                 votes["." if comma is None else ","] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None, ambiguous

@@ -77,17 +77,17 @@ def choose_delimiter(file: TextFile, given: str | None) -> str:
         return declared[1]
     body = [line for line in io.StringIO(file.sample) if line.strip() and not line.startswith(("# ", "% "))]
 
-    def score(delimiter: str) -> tuple[bool, float, float]:
+    def score(delimiter: str) -> tuple[bool, float]:
         rows = list(islice(records(body, delimiter, strict=False), _SCORED_ROWS))
         width = _usual_width(rows)
         fitting = [cells for _, cells in rows if len(cells) == width]
-        cells = [cell for row in fitting for cell in row[:50] if cell.strip()]
+        cells = [cell for row in fitting if any(map(is_number, row[:50])) for cell in row[:50] if cell.strip()]
         numbers = sum(is_number(cell) and " " not in cell.strip() for cell in cells) / max(1, len(cells))
-        return width > 1 and 2 * len(fitting) >= min(len(rows), 4), numbers, len(fitting)
+        return width > 1 and 2 * len(fitting) >= min(len(rows), 4), numbers * len(fitting) / max(1, len(rows))
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     # Names with spaces in them must not make the space beat a real separator.
-    if any(splits and numbers >= scores[" "][1] / 2 for d, (splits, numbers, _) in scores.items() if d in "\t;|"):
+    if any(splits and numbers >= scores[" "][1] / 2 for d, (splits, numbers) in scores.items() if d in "\t;|"):
         del scores[" "]
     best = max(scores, key=scores.__getitem__)
     return best if scores[best][0] else " "
