@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from usec_ray.errors import InputError, require_number
+
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 
@@ -48,6 +50,18 @@ def parse_placement(text: str) -> Any:
         raise click.BadParameter(
             f"{text!r} does not list holders as in '0,1;1,2;2,0'.", param_hint="--placement"
         ) from None
+
+
+def matrix_bytes(text: str) -> float:
+    units = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12}
+    size = text.lower().replace(" ", "")
+    try:
+        if "x" in size:
+            rows, columns = map(int, size.split("x"))
+            return require_number("--size", 8 * rows * columns)
+        return require_number("--size", float(size[:-2]) * units[size[-2:]])
+    except (ValueError, KeyError):
+        raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, not {text!r}.") from None
 
 
 def reading_options() -> list[click.Option]:

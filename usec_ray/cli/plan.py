@@ -7,20 +7,8 @@ from typing import Any
 
 import click
 
-from usec_ray.cli.common import Numbers, json_option, option, parse_placement, placement_option
+from usec_ray.cli.common import Numbers, json_option, matrix_bytes, option, parse_placement, placement_option
 from usec_ray.errors import InputError, require_number
-
-
-def _matrix_bytes(text: str) -> float:
-    units = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12}
-    size = text.lower().replace(" ", "")
-    try:
-        if "x" in size:
-            rows, columns = map(int, size.split("x"))
-            return require_number("--size", 8 * rows * columns)
-        return require_number("--size", float(size[:-2]) * units[size[-2:]])
-    except (ValueError, KeyError):
-        raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, not {text!r}.") from None
 
 
 def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: Any) -> None:
@@ -34,7 +22,7 @@ def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: A
     if (values["size"] is None) != (values["preemption_rate"] is None):
         raise InputError("A forecast needs both --size and --preemption-rate.")
     if values["size"] is not None:
-        size = _matrix_bytes(values["size"])
+        size = matrix_bytes(values["size"])
         scenario = Scenario(
             speeds=speeds,
             matrix_bytes=size,

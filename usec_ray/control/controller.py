@@ -100,6 +100,7 @@ class Controller:
         self._settle(now)
 
     def _lose(self, worker: Worker, kind: str, reason: str, now: float) -> None:
+        kind = kind if worker.live else "failed to start"
         self.fleet.notify(kind, worker, f"worker {worker.slot} {kind}: {reason}")
         if worker.loading is not None:
             error = ClusterError(f"The worker that was loading it was {kind}: {reason}")
@@ -166,6 +167,13 @@ class Controller:
             return None
         waited_s, limit_s = now - self._waiting_since, fleet.policy.wait_timeout_s
         homeless = missing.intersection(self._repair.homeless())
+        if homeless and live >= fleet.wanted and not fleet.ready:
+            size, copies = sum(fleet.setup.block_bytes), min(map(len, fleet.home))
+            room = sum(fleet.nodes[node].memory for node in {worker.node for worker in fleet.live()})
+            return InputError(
+                f"The matrix needs {format_bytes(size * copies)} of memory for {copies} copies, and its {live} workers "
+                f"have {format_bytes(room)}, with no room for {fleet.name_blocks(homeless)}. Use more workers."
+            )
         if waited_s < limit_s and (now < self._announce_at or not (homeless or (fleet.ready and not live))):
             return None
         need = format_bytes(sum(fleet.setup.block_bytes[g] for g in missing))

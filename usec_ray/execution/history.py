@@ -19,7 +19,7 @@ class Event:
     message: str
 
     def is_warning(self) -> bool:
-        return self.kind in ("lost", "evicted", "waiting", "redundancy", "relay")
+        return self.kind in ("lost", "evicted", "failed to start", "waiting", "redundancy", "relay")
 
 
 @dataclass(frozen=True, slots=True)

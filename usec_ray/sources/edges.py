@@ -94,7 +94,7 @@ class Edges(Entries):
         numbered = sum(all(map(is_number, cells[:2])) for _, cells in rows) >= len(rows) / 2
         seen = Counter(cell for _, cells in rows for cell in cells[:2])
         for index, (line, cells) in enumerate(rows):
-            known = any(seen[cell] > 1 or is_number(cell) for cell in cells[:2])
+            known = any(seen[cell] > 1 or is_number(cell) for cell in cells[:2] if cell)
             if len(cells) != self._width or not (known or all(cells)):
                 if known and (len(cells) < self._width or all(map(is_number, cells[:2]))):
                     return index

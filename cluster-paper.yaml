@@ -1,0 +1,89 @@
+# The paper's testbed, on demand: a t2.2xlarge head, three t2.large and three t2.xlarge workers, which
+# stay up until `scripts/aws down`. Launch it with `scripts/aws up --template cluster-paper.yaml --bucket BUCKET`.
+cluster_name: usec-paper
+max_workers: 6
+upscaling_speed: 100
+idle_timeout_minutes: 3
+auth_mode: token
+
+provider:
+  type: aws
+  region: us-west-2
+  availability_zone: us-west-2a,us-west-2b,us-west-2c
+  cache_stopped_nodes: false # terminate: a stopped node's disk would go on costing money
+  security_group:
+    GroupName: usec-paper # open within the cluster, and for SSH; narrow that with --ssh-cidr
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0, usec_head: 1} # usec_head tells the driver that it may ask for nodes
+    max_workers: 0
+    node_config:
+      InstanceType: t2.2xlarge
+      IamInstanceProfile: {Name: usec-ray-head}
+      <<: &machine
+        # EC2 looks up Canonical's current Ubuntu 24.04 for the region.
+        ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+        MetadataOptions: {HttpEndpoint: enabled, HttpTokens: required, HttpPutResponseHopLimit: 1}
+        BlockDeviceMappings:
+          - DeviceName: /dev/sda1
+            Ebs: {VolumeSize: 40, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true}
+  large:
+    <<: &three
+      resources: {usec_worker: 1}
+      min_workers: 3
+      max_workers: 3
+    node_config: &worker
+      <<: *machine
+      InstanceType: t2.large
+      IamInstanceProfile: {Name: usec-ray-worker}
+  xlarge:
+    <<: *three
+    node_config: {<<: *worker, InstanceType: t2.xlarge}
+
+# Paths are relative to the checkout, so run `ray up` there.
+file_mounts:
+  ~/usec-ray/usec_ray: usec_ray
+  ~/usec-ray/pyproject.toml: pyproject.toml
+  ~/usec-ray/README.md: README.md
+  ~/usec-ray/LICENSE: LICENSE
+rsync_exclude: ["**/__pycache__"]
+# The head's package versions, so that a worker that starts days later installs the same.
+cluster_synced_files: [~/usec-versions.txt]
+
+initialization_commands:
+  - cloud-init status --wait >/dev/null || true
+  - sudo mount -o remount,size=70% /dev/shm
+  - sudo apt-get -qq -o DPkg::Lock::Timeout=300 update
+  - sudo apt-get -qq -o DPkg::Lock::Timeout=300 install python3-venv
+
+setup_commands:
+  - python3 -m venv ~/uv && ~/uv/bin/pip install --quiet uv
+  - ~/uv/bin/uv venv --allow-existing --python 3.12.11 ~/usec-venv
+  - >-
+    touch ~/usec-versions.txt && cd ~/usec-ray &&
+    ~/uv/bin/uv pip install --quiet --compile-bytecode --python ~/usec-venv --constraint ~/usec-versions.txt
+    --reinstall-package usec-ray "ray[default]==2.61.0" ".[all]"
+  - ~/uv/bin/uv pip freeze --python ~/usec-venv | grep -v usec-ray >~/usec-versions.txt
+  - grep -q usec-venv ~/.bashrc || echo 'export PATH="$HOME/usec-venv/bin:$PATH"' >>~/.bashrc
+head_setup_commands: []
+worker_setup_commands: []
+
+head_start_ray_commands:
+  - >-
+    ulimit -n "$(ulimit -Hn)"; unset OMP_NUM_THREADS; RAY_worker_niceness=0
+    ~/usec-venv/bin/ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+
+# Blocks live in the object store, which gets 60% of memory. USEC_METADATA_URL turns on the watch for
+# interruption notices.
+worker_start_ray_commands:
+  - >-
+    ulimit -n "$(ulimit -Hn)"; RAY_worker_niceness=0 OMP_NUM_THREADS=$(nproc --all)
+    USEC_METADATA_URL=${USEC_METADATA_URL:-http://169.254.169.254}
+    ~/usec-venv/bin/ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+    --object-store-memory=$(($(getconf _PHYS_PAGES) * $(getconf PAGESIZE) * 60 / 100))

@@ -1,0 +1,100 @@
+# An autoscaling spot cluster. `scripts/aws up --bucket BUCKET` fits a copy of it to your account and
+# launches that. docs/aws.md explains the choices, and what has been rehearsed.
+cluster_name: usec-spot
+max_workers: 12
+upscaling_speed: 100
+idle_timeout_minutes: 3
+auth_mode: token
+
+provider:
+  type: aws
+  region: us-west-2
+  availability_zone: us-west-2a,us-west-2b,us-west-2c
+  cache_stopped_nodes: false # terminate: a stopped node's disk would go on costing money
+  security_group:
+    GroupName: usec-spot # open within the cluster, and for SSH; narrow that with --ssh-cidr
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0, usec_head: 1} # usec_head tells the driver that it may ask for nodes
+    max_workers: 0
+    node_config:
+      InstanceType: m6i.large
+      IamInstanceProfile: {Name: usec-ray-head}
+      <<: &machine
+        # EC2 looks up Canonical's current Ubuntu 24.04 for the region.
+        ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+        MetadataOptions: {HttpEndpoint: enabled, HttpTokens: required, HttpPutResponseHopLimit: 1}
+        BlockDeviceMappings:
+          - DeviceName: /dev/sda1
+            Ebs: {VolumeSize: 40, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true}
+  # Each type is capped at a third of the cluster, so that one spot pool cannot take it all away.
+  r6i:
+    <<: &pool
+      resources: {usec_worker: 1}
+      min_workers: 0
+      max_workers: 4
+    node_config:
+      InstanceType: r6i.xlarge
+      <<: &spot
+        <<: *machine
+        IamInstanceProfile: {Name: usec-ray-worker}
+        InstanceMarketOptions:
+          MarketType: spot
+          SpotOptions: {SpotInstanceType: one-time, InstanceInterruptionBehavior: terminate}
+  r6a:
+    <<: *pool
+    node_config: {<<: *spot, InstanceType: r6a.xlarge}
+  r5:
+    <<: *pool
+    node_config: {<<: *spot, InstanceType: r5.xlarge}
+  r5a:
+    <<: *pool
+    node_config: {<<: *spot, InstanceType: r5a.xlarge}
+
+# Paths are relative to the checkout, so run `ray up` there.
+file_mounts:
+  ~/usec-ray/usec_ray: usec_ray
+  ~/usec-ray/pyproject.toml: pyproject.toml
+  ~/usec-ray/README.md: README.md
+  ~/usec-ray/LICENSE: LICENSE
+rsync_exclude: ["**/__pycache__"]
+# The head's package versions, so that a worker that starts days later installs the same.
+cluster_synced_files: [~/usec-versions.txt]
+
+initialization_commands:
+  - cloud-init status --wait >/dev/null || true
+  - sudo mount -o remount,size=70% /dev/shm
+  - sudo apt-get -qq -o DPkg::Lock::Timeout=300 update
+  - sudo apt-get -qq -o DPkg::Lock::Timeout=300 install python3-venv
+
+setup_commands:
+  - python3 -m venv ~/uv && ~/uv/bin/pip install --quiet uv
+  - ~/uv/bin/uv venv --allow-existing --python 3.12.11 ~/usec-venv
+  - >-
+    touch ~/usec-versions.txt && cd ~/usec-ray &&
+    ~/uv/bin/uv pip install --quiet --compile-bytecode --python ~/usec-venv --constraint ~/usec-versions.txt
+    --reinstall-package usec-ray "ray[default]==2.61.0" ".[all]"
+  - ~/uv/bin/uv pip freeze --python ~/usec-venv | grep -v usec-ray >~/usec-versions.txt
+  - grep -q usec-venv ~/.bashrc || echo 'export PATH="$HOME/usec-venv/bin:$PATH"' >>~/.bashrc
+head_setup_commands: []
+worker_setup_commands: []
+
+head_start_ray_commands:
+  - >-
+    ulimit -n "$(ulimit -Hn)"; unset OMP_NUM_THREADS; RAY_worker_niceness=0
+    ~/usec-venv/bin/ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+
+# Blocks live in the object store, which gets 60% of memory. USEC_METADATA_URL turns on the watch for
+# interruption notices.
+worker_start_ray_commands:
+  - >-
+    ulimit -n "$(ulimit -Hn)"; RAY_worker_niceness=0 OMP_NUM_THREADS=$(nproc --all)
+    USEC_METADATA_URL=${USEC_METADATA_URL:-http://169.254.169.254}
+    ~/usec-venv/bin/ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+    --object-store-memory=$(($(getconf _PHYS_PAGES) * $(getconf PAGESIZE) * 60 / 100))
