@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 # Before Ray is imported. With this file in HOME, a Ray head does not probe cloud metadata addresses.
-_home = tempfile.mkdtemp(prefix="usec-home-")
+_home = tempfile.mkdtemp(prefix="usec-", dir="/tmp")  # short: Ray puts sockets under it
 Path(_home, "ray_bootstrap_config.yaml").write_text("{}")
 os.environ.update(
     HOME=_home,
+    RAY_TMPDIR=_home,  # so that address="auto" finds the tests' Ray and no other
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
