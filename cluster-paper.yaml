@@ -20,7 +20,7 @@ auth:
 head_node_type: head
 available_node_types:
   head:
-    resources: {CPU: 0, usec_head: 1} # usec_head tells the driver that it may ask for nodes
+    resources: {CPU: 0, usec_max_workers: 6} # the driver may ask for this many: keep it at max_workers
     max_workers: 0
     node_config:
       InstanceType: t2.2xlarge

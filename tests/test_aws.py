@@ -102,6 +102,7 @@ def test_rays_provider_launches_the_config(account, name, fitted, monkeypatch):
         prepare_config(yaml.safe_load(text) if fitted else load(name))
     )
     validate_config(config)
+    assert config["available_node_types"]["head"]["resources"]["usec_max_workers"] == config["max_workers"]
     config = AWSNodeProvider.bootstrap_config(config)
     provider, launches = AWSNodeProvider(config["provider"], config["cluster_name"]), []
     provider.ec2_fail_fast.meta.client.meta.events.register(
@@ -173,7 +174,7 @@ def autoscaled_head(tmp_path):
         },
         "head_node_type": "ray.head.default",
         "available_node_types": {
-            "ray.head.default": {"resources": {"CPU": 0, "usec_head": 1}, "node_config": {}, "max_workers": 0},
+            "ray.head.default": {"resources": {"CPU": 0, "usec_max_workers": 3}, "node_config": {}, "max_workers": 0},
             "worker": {"resources": resources, "node_config": {}, "min_workers": 0, "max_workers": 3},
         },
     }
@@ -184,7 +185,7 @@ def autoscaled_head(tmp_path):
     tool = [sys.executable, "-m", "ray.scripts.scripts"]
     subprocess.run([*tool, "get-auth-token", "--generate"], check=True, capture_output=True)
     options = f"--head --block --port={port} --num-cpus=0 --include-dashboard=false --autoscaling-config=config.json"
-    command = [*tool, "start", *options.split(), '--resources={"usec_head": 1}']
+    command = [*tool, "start", *options.split(), '--resources={"usec_max_workers": 3}']
     with psutil.Popen(command, env=environment, cwd=tmp_path, start_new_session=True) as head:
         try:
             wait_for(lambda: any(child.name() == "raylet" for child in head.children()), 120)

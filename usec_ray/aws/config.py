@@ -91,6 +91,8 @@ def _size(ec2: Any, config: Config, request: Request, say: Say) -> None:
     if not fixed:
         # Room for successors to start while the machines that they replace are still up.
         config["max_workers"] = workers + ceil(workers / 3)
+        head = config["available_node_types"][config["head_node_type"]]
+        head["resources"]["usec_max_workers"] = config["max_workers"]
         for kind in kinds:
             kind["max_workers"] = ceil(config["max_workers"] / max(1, len(kinds) - 1))
     if request.matrix_bytes is not None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import ray
 
-from usec_ray.runtime.cluster import WORKER_RESOURCE, on_node
+from usec_ray.runtime.cluster import WORKER_RESOURCE, on_node, survey
 
 _ray: Any = ray
 NAME, NAMESPACE = "node-requests", "usec-ray"
@@ -27,6 +27,7 @@ class Leases:
     def __init__(self) -> None:
         self._leases: dict[str, tuple[int, float]] = {}
         self._requested: int | None = None
+        self._most_nodes = survey().most_nodes
         self._lock = threading.Lock()
         threading.Thread(target=self._expire, daemon=True).start()
 
@@ -40,7 +41,9 @@ class Leases:
 
         now = time.monotonic()
         self._leases = {holder: lease for holder, lease in self._leases.items() if lease[0] and lease[1] > now}
-        if (total := sum(nodes for nodes, _ in self._leases.values())) != self._requested:
+        # The autoscaler ignores the whole of a request that is over its limit.
+        total = min(sum(nodes for nodes, _ in self._leases.values()), self._most_nodes)
+        if total != self._requested:
             request_resources(bundles=[{WORKER_RESOURCE: 1}] * total)
             self._requested = total
 

@@ -18,7 +18,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from usec_ray.control.messages import Node
 from usec_ray.errors import ClusterError, InputError
 
-AUTOSCALED_RESOURCE = "usec_head"
+LIMIT_RESOURCE = "usec_max_workers"
 WORKER_RESOURCE = "usec_worker"
 BLOCK_SHARE_OF_STORE = 0.9
 """The rest is for vectors and replies."""
@@ -149,7 +149,12 @@ def _join(address: str) -> None:
 @dataclass(frozen=True)
 class Survey:
     nodes: list[Node]
-    autoscaled: bool
+    most_nodes: int
+    """How many worker nodes the autoscaler may be asked for: 0 on a plain cluster."""
+
+    @property
+    def autoscaled(self) -> bool:
+        return self.most_nodes > 0
 
 
 def survey() -> Survey:
@@ -163,7 +168,7 @@ def survey() -> Survey:
         )
         for node_id, resources in sorted(alive.items())
     ]
-    return Survey(nodes, any(AUTOSCALED_RESOURCE in resources for resources in alive.values()))
+    return Survey(nodes, int(sum(resources.get(LIMIT_RESOURCE, 0) for resources in alive.values())))
 
 
 def draining_nodes() -> list[str]:

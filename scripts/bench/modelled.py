@@ -1,0 +1,182 @@
+"""Planning on its own, and the simulator."""
+
+import os
+import random
+import signal
+import threading
+import time
+from collections.abc import Callable
+from statistics import fmean, median
+
+import numpy as np
+import ray
+
+from bench.harness import checked, in_job, iterate, random_matrix, say, spread, start_ray
+from usec_ray import ElasticMatrix, Emulation, Policy
+from usec_ray.control.fleet import Setup
+from usec_ray.control.forecast import Scenario, forecast
+from usec_ray.control.simulator import Costs, Simulator
+from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.planning.loads import CvxpySolver, LoadProblem
+from usec_ray.planning.placement import make_layout
+from usec_ray.planning.planner import Planner, Span
+from usec_ray.planning.rows import RowWork
+
+
+def _solve_ms(workers: int, solve: Callable[[dict[int, float]], object]) -> float:
+    rng, times = np.random.default_rng(0), []
+    speeds = rng.exponential(1, workers) + 0.1
+    for _ in range(25):
+        drifted = dict(enumerate((speeds * rng.lognormal(0, 0.05, workers)).tolist()))
+        started = time.perf_counter()
+        solve(drifted)
+        times.append(1e3 * (time.perf_counter() - started))
+    return median(times)
+
+
+def _plan_ms(workers: int) -> float:
+    layout, work = make_layout("cyclic", workers), RowWork(1000 * workers)
+    planner, spans = Planner(work, hedged=True), [Span(g, *rows) for g, rows in enumerate(work.blocks(workers))]
+    return _solve_ms(workers, lambda speeds: planner.plan(spans, layout, speeds, 0))
+
+
+def planning() -> None:
+    """The whole plan (LP, filling, rows), with speeds that drift by 5% between solves."""
+    solver, problem = CvxpySolver(), LoadProblem.of(make_layout("cyclic", 6), [1.0] * 6, 0)
+    rounds = [
+        (_solve_ms(6, lambda speeds: solver.solve(problem, speeds)), *map(_plan_ms, (6, 128, 1024))) for _ in range(7)
+    ]
+    for label, times in zip(
+        ("one CVXPY solve, N = 6", "N = 6", "N = 128", "N = 1,024"), zip(*rounds, strict=True), strict=True
+    ):
+        say(label, spread(times, " ms"))
+    say("faster than CVXPY", spread([cvxpy / ours for cvxpy, ours, _, _ in rounds], "x"))
+    say("from N = 128 to 1,024", spread([large / small for _, _, small, large in rounds], "x"))
+
+
+def placement() -> None:
+    """Calculated: mean time above the limit over 1,000 exponential speed draws, J = 3."""
+    for workers in (6, 20):
+        cyclic, man = make_layout("cyclic", workers), make_layout("man", workers)
+        rows = []
+        for speeds in np.random.default_rng(0).exponential(10, (1000, workers)).tolist():
+            judge = Judge(speeds)
+            free, held = (
+                place_by_speed(Machines(speeds, [cap] * workers, range(workers)), cyclic) for cap in (workers, 3)
+            )
+            rows.append(
+                [
+                    judge.limit,
+                    *map(judge.time, (cyclic, man, free, held)),
+                    *map(judge.time_after_a_loss, (cyclic, free)),
+                ]
+            )
+        table = np.array(rows)
+        assert (table[:, 3:5] <= table[:, 1:2] * (1 + 1e-9)).all(), "worse than cyclic"
+        limit, *means, cyclic_loss, auto_loss = table.mean(axis=0)
+        for label, mean in zip(("cyclic", "MAN", "auto", "auto, with cyclic's storage"), means, strict=True):
+            say(f"N = {workers}, {label}", f"{mean / limit - 1:.1%}")
+        say(f"N = {workers}, after a loss, auto over cyclic", f"{auto_loss / cyclic_loss:.2f}x")
+
+
+def _driver_costs() -> tuple[float, float, float]:
+    """Measured: the driver's processor time per call, per byte received, and control's share per call."""
+    start_ray()
+
+    @ray.remote(num_cpus=0, enable_task_events=False)
+    class Echo:
+        def reply(self, size: int) -> bytes:
+            return bytes(size)
+
+    actor = Echo.remote()
+
+    def cpu_per_call_s(size: int) -> float:
+        ray.get(actor.reply.remote(size))
+        started = time.process_time()
+        for _ in range(20):
+            for future in [actor.reply.remote(size).future() for _ in range(20)]:
+                future.result()
+        return (time.process_time() - started) / 400
+
+    call_s, sim = cpu_per_call_s(10), _simulator(300, Costs(heartbeat_s=None))
+    byte_s = max(0.0, cpu_per_call_s(2**22) - call_s) / 2**22
+    started = time.process_time()
+    for _ in range(10):
+        sim.step()
+    return call_s, byte_s, (time.process_time() - started) / 3000
+
+
+def _simulator(workers: int, costs: Costs) -> Simulator:
+    layout = make_layout("cyclic", workers)
+    rows, policy = RowWork(10**4 * workers), Policy(hedge=False, evict_after_s=1e9)
+    setup = Setup(row_work=rows, layout=layout, block_bytes=[1] * workers, workers=workers, policy=policy)
+    return Simulator(setup, [1.0] * workers, costs)
+
+
+def scale() -> None:
+    """Simulated with measured driver costs: each worker computes on 5 GB a step, over 10 Gbit/s links."""
+    call_s, byte_s, control_s = _driver_costs()
+    say(
+        "measured in the driver",
+        f"{1e3 * call_s:.2f} ms a call, {1e3 * control_s:.3f} ms of control, {1e9 * byte_s:.2f} ns a byte",
+    )
+    byte_s = max(byte_s, 8 / 10e9)
+    for name, compute_s in (("dense", 0.25), ("sparse", 1.0)):
+        for workers in (10, 30, 100, 300, 1000):
+            # Square matrices: 8 bytes an entry, or 12 with 50 entries a row.
+            length = (5e9 * workers / 8) ** 0.5 if name == "dense" else 5e9 * workers / 600
+            each_s = (call_s + control_s) / 2
+            costs = Costs(
+                matrix_s=compute_s * workers,
+                send_s=each_s + 8 * length * byte_s,
+                receive_s=each_s + 8 * length / workers * byte_s,
+                heartbeat_s=None,
+            )
+            sim = _simulator(workers, costs)
+            for _ in range(3):
+                started = sim.now
+                sim.step()
+            say(
+                f"{name}, {workers} workers",
+                f"{sim.now - started:.3g} s a step, {compute_s / (sim.now - started):.0%} efficient",
+            )
+
+
+def prediction() -> None:
+    """The forecast of `usec plan` against a real run: six emulated workers, J = 3, random real kills."""
+    start_ray()
+    x, rng, rate, stop, waits = random_matrix(1200, 1200), random.Random(0), 150.0, threading.Event(), []
+    with ElasticMatrix(x, placement="cyclic", emulation=Emulation(speeds=[1] * 6, unit_s=0.2)) as matrix:
+
+        def preempt() -> None:
+            while not stop.wait(rng.expovariate(6 * rate / 3600)):
+                if workers := matrix.workers():
+                    os.kill(rng.choice(workers).pid, signal.SIGKILL)
+
+        calm = fmean(in_job(matrix, 20)[0][5:])
+        (thread := threading.Thread(target=preempt)).start()
+        times = checked(in_job(matrix, 300), iterate(x.dot, 1200, 300)[1])
+        stop.set()
+        thread.join()
+        lost_at = {}
+        for event in (event for step in matrix.history() for event in step.events):
+            if event.kind == "lost":
+                lost_at[event.worker] = event.time_s
+            elif event.kind == "joined":
+                waits.append(event.time_s - lost_at[event.worker])
+    scenario = Scenario(
+        speeds=[1] * 6,
+        matrix_bytes=x.nbytes,
+        preemptions_per_hour=rate,
+        step_s=1.2,
+        replace_s=fmean(waits),
+        copy_bytes_per_s=3e8,
+    )
+    say("real", f"slowdown {fmean(times) / calm:.3f}, with {len(waits)} kills, each replaced in {fmean(waits):.1f} s")
+    say(
+        f"predicted for {rate:g} an hour and worker",
+        f"slowdown {forecast(scenario, make_layout('cyclic', 6)).slowdown:.3f}",
+    )
+
+
+CASES = [planning, placement, scale, prediction]
