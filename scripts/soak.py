@@ -41,10 +41,8 @@ def soak(minutes: float) -> None:
                         np.testing.assert_allclose(ours @ w, theirs @ w, atol=1e-10)
                         products += 1
                 samples.append((own_mb(*named("Driver")), store_mb()))
-                print(
-                    f"{products} products, {dict(faults)}, driver {samples[-1][0]:.0f} MB, store {samples[-1][1]:.0f} MB",
-                    flush=True,
-                )
+                sizes = "driver {:.0f} MB, store {:.0f} MB".format(*samples[-1])
+                print(f"{products} products, {dict(faults)}, {sizes}", flush=True)
         finally:
             stop.set()
             thread.join()

@@ -28,6 +28,8 @@ _LOCAL_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Ray's default of 15 would hand the cores to any busy neighbour.
     "RAY_worker_niceness": "0",
+    # On one machine, a message of this size is still quicker than the object store.
+    "RAY_max_direct_call_object_size": str(2**18),
 }
 T = TypeVar("T")
 _ray: Any = ray
@@ -123,7 +125,9 @@ def _start(store_bytes: int | None) -> None:
     listened_on_lan, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
     os.environ.update(_LOCAL_ENVIRONMENT)
     try:
-        _init(address="local", include_dashboard=False, object_store_memory=store_bytes)
+        _init(
+            address="local", include_dashboard=False, object_store_memory=store_bytes
+        )
     finally:
         constants.ENABLE_RAY_CLUSTER = listened_on_lan
         for name, value in environment.items():
@@ -183,6 +187,11 @@ def on_node(node_id: str | None = None) -> dict[str, Any]:
     """Actor options. No CPU is reserved, so that more workers than cores can run."""
     strategy = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
     return {"num_cpus": 0, "scheduling_strategy": strategy, "enable_task_events": False}
+
+
+def inline_bytes() -> int:
+    """How much fits in a call or a reply, with room for a header, before Ray turns to the object store."""
+    return int(os.environ.get("RAY_max_direct_call_object_size", 102_400)) - 5000  # noqa: SIM112
 
 
 def in_group(name: str, **options: Any) -> Callable[[T], T]:

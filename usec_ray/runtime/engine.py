@@ -219,12 +219,14 @@ class Engine:
         arg = (
             pack([work.arg[start:stop] for _, start, stop in command.spans]) if work.operation.row_aligned else work.arg
         )
+        cores, crowd = self._fleet.nodes[member.node].cores, self._pool.crowd[member.node]
         request = Request(
             command.call,
             work.operation.name,
             list(map(tuple, command.spans)),  # type: ignore[arg-type]
             command.merge,
-            max(1, self._fleet.nodes[member.node].cores // self._pool.crowd[member.node]),
+            max(1, cores // crowd),
+            worker.slot if cores == crowd > 1 and len(self._fleet.nodes) == 1 else None,
             arg if isinstance(arg, bytes) else None,
             *_introduce(member, work.code),
             *(self._emulator.delays(key, worker.slot, command.work) if self._emulator else (0.0, 0.0)),

@@ -23,11 +23,11 @@ from ray import cloudpickle
 
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.execution.operation import Operation
+from usec_ray.runtime.cluster import inline_bytes
 
 Packed = bytes | tuple[bytes, list[Any]]
 """Bytes if it fits in a message. Otherwise a pickle and its arrays, for the object store to map."""
 
-_INLINE_BYTES = 95_000
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _PLUMBING = ("usec_ray.", "ray.", "concurrent.")
 _registry_lock = threading.RLock()
@@ -90,7 +90,7 @@ def pack(value: Any, what: str | None = None) -> Packed:
     else:
         body = _dump_foreign(value, what, buffers)
     raw = [buffer.raw() for buffer in buffers]
-    if len(body) + sum(map(len, raw)) <= _INLINE_BYTES:
+    if len(body) + sum(map(len, raw)) <= inline_bytes():
         return pickle.dumps((body, list(map(bytes, raw))), protocol=5)
     return body, [np.frombuffer(view, np.uint8) for view in raw]
 

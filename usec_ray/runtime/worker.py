@@ -8,6 +8,7 @@ import signal
 import threading
 import time
 import zlib
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import ray
@@ -29,6 +30,8 @@ class Request(NamedTuple):
     spans: list[tuple[int, int, int]]
     merge: bool
     threads: int
+    core: int | None
+    """Set where a node has exactly one worker per core."""
     arg: bytes | None
     """None if it is large, and comes beside the request."""
     digest: bytes | None
@@ -42,6 +45,14 @@ class Request(NamedTuple):
 class Receipt(NamedTuple):
     checksum: int
     relayed: bool
+
+
+def _move_to_core(index: int) -> None:
+    """Linux often wakes two workers on one core, and takes milliseconds to part them. This pins nothing."""
+    if hasattr(os, "sched_setaffinity") and len(allowed := sorted(os.sched_getaffinity(0))) > 1:
+        with suppress(OSError):
+            os.sched_setaffinity(0, {allowed[index % len(allowed)]})
+            os.sched_setaffinity(0, allowed)
 
 
 def _relay(start: int, stop: int, driver: Any) -> Rows:
@@ -127,6 +138,8 @@ class Worker:
         operation, function, arg = OPERATIONS[request.operation], self._function(request), unpack(packed_arg)
         args = arg if operation.row_aligned else [arg] * len(request.spans)
         self._shelf.use_threads(request.threads)
+        if request.core is not None:
+            _move_to_core(request.core)
         started = time.perf_counter()
         if self._sleep(request.stall_s, request.call):
             return time.perf_counter() - started, 0.0, None
