@@ -248,3 +248,31 @@ def test_scaling_back_restores_a_named_placement():
         sim.idle(30)
         assert len(sim.processes) == workers
     assert layout_of(sim) == [[0, 1, 2]] * 3 + [[3, 4, 5]] * 3
+
+
+def test_a_thousand_workers():
+    sim = warmed([1] * 1000, rows=10**6)
+    sim.kill(7)
+    assert checked_step(sim, summed=True) < 1.5
+    sim.idle(10)
+    assert [len(held) for held in layout_of(sim)] == [3] * 1000
+
+
+def test_auto_placement_moves_once_and_reaches_the_limit():
+    sim = simulate([1, 2, 4, 8, 16, 32], "auto", costs=Costs(matrix_s=6, jitter=0.01))
+    times = [checked_step(sim) for _ in range(300)]
+    assert sim.counts["placement"] == 1 and layout_of(sim) != layout_of(simulate([1] * 6))
+    assert sum(times[-50:]) / 50 == pytest.approx(6 / 63, rel=0.05)
+    assert [len(held) for held in layout_of(sim)] == [3] * 6
+
+
+@pytest.mark.parametrize(
+    ("speeds", "costs"),
+    [([1] * 6, Costs(jitter=0.5)), ([1, 2, 4, 8, 16, 32], Costs(matrix_s=6, bytes_per_s=2e6))],
+    ids=["noise alone", "a gain that does not repay the copying"],
+)
+def test_auto_placement_stays_put(speeds, costs):
+    sim = simulate(speeds, "auto", costs=costs, policy=Policy(evict_after_s=1e3))
+    for _ in range(300):
+        checked_step(sim)
+    assert not sim.counts["placement"]

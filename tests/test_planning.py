@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from usec_ray.errors import InputError
+from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
 from usec_ray.planning.filling import fill, fill_cyclic
 from usec_ray.planning.loads import (
     CvxpySolver,
@@ -196,7 +197,12 @@ def test_speeds_do_not_depend_on_the_cost_of_the_operation(estimator):
 
 def test_one_odd_measurement_is_averaged_and_two_are_believed(estimator):
     observe(estimator, [1, 1, 1])
-    assert observe(estimator, [1, 1, 0.1])[2] == pytest.approx(0.55)
+    assert observe(estimator, [1, 1, 0.5])[2] == pytest.approx(0.75)
+    assert observe(estimator, [1, 1, 0.5])[2] == pytest.approx(0.5)
+
+
+def test_a_change_that_no_noise_explains_is_believed_at_once(estimator):
+    observe(estimator, [1, 1, 1])
     assert observe(estimator, [1, 1, 0.1])[2] == pytest.approx(0.1)
 
 
@@ -204,3 +210,26 @@ def test_a_tiny_load_cannot_lower_a_speed(estimator):
     observe(estimator, [1, 1, 1])
     estimator.observe(2, Measurement(1e-9, 5e-5), pace=1.0)
     assert estimator.speeds[2] == pytest.approx(estimator.speeds[0])
+
+
+@pytest.mark.parametrize(("workers", "capacity", "per_node"), [(6, 6, 1), (20, 20, 1), (6, 3, 1), (8, 8, 2)])
+def test_placement_by_speed_keeps_its_rules_and_nears_the_limit(workers, capacity, per_node):
+    nodes, times = [n % (workers // per_node) for n in range(workers)], []
+    cyclic = make_layout("cyclic", workers, 3)
+    for speeds in np.random.default_rng(1).exponential(10, (60, workers)).tolist():
+        layout = place_by_speed(Machines(speeds, [capacity] * workers, nodes), cyclic)
+        assert [len({nodes[n] for n in held}) for held in layout] == [3] * workers
+        assert np.bincount(np.ravel(layout)).max() <= capacity
+        times.append([Judge(speeds).time(layout), Judge(speeds).time(cyclic), workers / sum(speeds)])
+        if workers == 6:
+            assert times[-1][0] == pytest.approx(oracle(in_paper_units(layout, 6), dict(enumerate(speeds))))
+    auto, fixed, limit = np.transpose(times)
+    assert (auto <= fixed * (1 + 1e-9)).all() and auto.mean() < fixed.mean()
+    assert auto.mean() < 1.03 * limit.mean() or capacity < workers or per_node > 1
+
+
+def test_noise_does_not_carry_the_scale_away(estimator):
+    noise = np.random.default_rng(0).lognormal(0, 0.3, (20_000, 3))
+    ratios = np.array([observe(estimator, factors * [1, 2, 4]) for factors in noise])
+    assert np.median(ratios[-1000:], axis=0) == pytest.approx([1, 2, 4], rel=0.1)
+    assert 0.1 < estimator.speeds[1] < 10

@@ -60,7 +60,7 @@ class LocalMatrix(RowOperator):
         run = JobRun(copy.copy(job), options, folder.save if folder else lambda _: None)
         with nullcontext() if checkpoint is None else stop_gently(run.request_stop):
             fields = run.run(self)
-        return Result({**fields, **self._labels, **fields})
+        return Result(fields, self._labels)
 
     def __enter__(self) -> LocalMatrix:
         return self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -138,14 +139,21 @@ class ElasticMatrix(RowOperator):
         try:
             with self._display(job_name(job)) as observer:
                 fields = self._client.run(packed, options, folder, observer)
-            self._outcome = result = Result({**fields, **self._labels, **fields, "emulated": self._emulated})
+            self._outcome = result = Result({**fields, "emulated": self._emulated}, self._labels)
         except BaseException as error:
             self._outcome = error
             raise
         finally:
             if report is not None:
-                self.report(report)
+                self._report_or_warn(report)
         return result
+
+    def _report_or_warn(self, path: str | PathLike[str]) -> None:
+        """A page that cannot be written must not cost the result, or hide why the run failed."""
+        try:
+            self.report(path)
+        except Exception as error:
+            logging.getLogger("usec_ray").warning("Could not write the report %s: %s", path, error)
 
     def workers(self) -> list[WorkerInfo]:
         """The live workers in order of `id`. Any thread may ask, also during a step."""

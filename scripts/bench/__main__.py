@@ -1,4 +1,5 @@
 import argparse
+import logging
 import os
 import platform
 
@@ -20,6 +21,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no case is named {', '.join(unknown)}")
+    logging.getLogger("usec_ray").setLevel(logging.ERROR)
     harness.ROUNDS = options.rounds
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     print("Figures are medians, with the lowest and highest of the rounds in brackets.")

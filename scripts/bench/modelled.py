@@ -120,26 +120,32 @@ def scale() -> None:
         "measured in the driver",
         f"{1e3 * call_s:.2f} ms a call, {1e3 * control_s:.3f} ms of control, {1e9 * byte_s:.2f} ns a byte",
     )
-    byte_s = max(byte_s, 8 / 10e9)
-    for name, compute_s in (("dense", 0.25), ("sparse", 1.0)):
+    byte_s, each_s = max(byte_s, 8 / 10e9), (call_s + control_s) / 2
+    # Computing time, and the lengths of the vector sent and of each reply. Sparse rows have 50 entries.
+    shapes = {
+        "tall, 1,000 columns, summed": lambda n: (0.25, 1000, 1000),
+        "square, dense": lambda n: (0.25, (5e9 * n / 8) ** 0.5, (5e9 / n / 8) ** 0.5),
+        "square, sparse": lambda n: (1.0, 5e9 * n / 600, 5e9 / 600),
+    }
+    for name, shape in shapes.items():
+        shares = []
         for workers in (10, 30, 100, 300, 1000):
-            # Square matrices: 8 bytes an entry, or 12 with 50 entries a row.
-            length = (5e9 * workers / 8) ** 0.5 if name == "dense" else 5e9 * workers / 600
-            each_s = (call_s + control_s) / 2
+            compute_s, sent, returned = shape(workers)
+            send_s, receive_s = each_s + 8 * sent * byte_s, each_s + 8 * returned * byte_s
+            # Only ratios matter, and a short virtual step is quick to simulate.
+            unit = compute_s + workers * send_s
             costs = Costs(
-                matrix_s=compute_s * workers,
-                send_s=each_s + 8 * length * byte_s,
-                receive_s=each_s + 8 * length / workers * byte_s,
+                matrix_s=compute_s * workers / unit,
+                send_s=send_s / unit,
+                receive_s=receive_s / unit,
+                latency_s=5e-4 / unit,
                 heartbeat_s=None,
             )
             sim = _simulator(workers, costs)
-            for _ in range(3):
-                started = sim.now
-                sim.step()
-            say(
-                f"{name}, {workers} workers",
-                f"{sim.now - started:.3g} s a step, {compute_s / (sim.now - started):.0%} efficient",
-            )
+            started = sim.now
+            sim.step()
+            shares.append(f"{workers}: {compute_s / unit / (sim.now - started):.0%}")
+        say(f"{name}: time spent computing", ", ".join(shares))
 
 
 def prediction() -> None:

@@ -14,6 +14,7 @@ _UPKEEP_EVERY_S = 0.5
 _PAUSE_S = 3.0
 _AWAIT_NEWCOMER_S = 15.0
 _FAILED_STARTS = 4
+_LARGE_FLEET = 64
 
 
 class Controller:
@@ -69,7 +70,9 @@ class Controller:
                 self._waiting_since = None
             case m.LoadFailed():
                 self._repair.on_failed(worker, event, now)
-        self._settle(now)
+        # Settling looks at every block, so on a large fleet it waits for the next upkeep, once for all news.
+        if len(self.fleet.workers) <= _LARGE_FLEET:
+            self._settle(now)
 
     def _from_outside(self, event: m.Event, now: float) -> None:
         match event:

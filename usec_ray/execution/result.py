@@ -43,8 +43,10 @@ class Result:
     seconds: float
     emulated: bool
 
-    def __init__(self, fields: Mapping[str, Any]) -> None:
+    def __init__(self, fields: Mapping[str, Any], labels: Mapping[str, Any] | None = None) -> None:
         vars(self).update(fields)
+        for name, value in (labels or {}).items():
+            vars(self).setdefault(name, value)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"The result has no field {name!r}. It has: {', '.join(vars(self))}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import exp, log
-from statistics import median
+from statistics import fmean, median
 
 MEASURABLE_S = 3e-4
 """A shorter call is mostly fixed cost: it shows that a worker is at least so fast, and no more."""
@@ -57,6 +57,11 @@ class SpeedEstimator:
         if pace is not None and any(m.seconds >= MEASURABLE_S for m in measurements.values()):
             gaps = [self.observe(n, measurement, pace) for n, measurement in measurements.items()]
             self.noise += 0.1 * (min(median(gaps), _SURPRISE) - self.noise)
+            # Averaging noisy ratios lifts every speed. Pull the scale back, gently, so that old paces hold.
+            shrink = fmean(self.speeds.values()) ** -0.02
+            for n in self.speeds:
+                self.speeds[n] *= shrink
+            pace *= shrink
         return pace
 
     def observe(self, worker: int, measurement: Measurement, pace: float) -> float:
@@ -73,6 +78,8 @@ class SpeedEstimator:
         # Two surprises the same way are a change of speed, which averaging would follow too slowly.
         surprise = max(_SURPRISE, 4 * self.noise)
         changed = last is None or (gap * last > 0 and min(abs(gap), abs(last)) > surprise)
+        # So is one that no noise explains. If it was a freeze instead, the next call undoes it as fast.
+        changed = changed or abs(gap) > 4 * surprise
         gamma = 1.0 if changed else self._gamma
         self.speeds[worker] = gamma * measured + (1 - gamma) * old
         self._last_gap[worker] = 0.0 if last is None else gap

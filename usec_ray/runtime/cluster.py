@@ -125,9 +125,7 @@ def _start(store_bytes: int | None) -> None:
     listened_on_lan, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
     os.environ.update(_LOCAL_ENVIRONMENT)
     try:
-        _init(
-            address="local", include_dashboard=False, object_store_memory=store_bytes
-        )
+        _init(address="local", include_dashboard=False, object_store_memory=store_bytes)
     finally:
         constants.ENABLE_RAY_CLUSTER = listened_on_lan
         for name, value in environment.items():

@@ -49,6 +49,9 @@ class Wishes:
             return require_count("The number of emulated speeds", len(self.emulation.speeds))
         return None if isinstance(self.placement, str) else 1 + max(map(max, explicit(self.placement)))
 
+    def _named(self, name: str) -> bool:
+        return isinstance(self.placement, str) and self.placement == name
+
     def _layout(self, workers: int) -> Layout:
         return make_layout(self.placement, workers, self.replicas, self.stragglers)
 
@@ -59,7 +62,7 @@ class Wishes:
         else:
             workers = max(fewest, len(hosts), 3 if survey.autoscaled or not hosts else 1)
         copies = self.replicas or min(3, workers)
-        return -(-workers // copies) * copies if self.placement == "repetition" else workers
+        return -(-workers // copies) * copies if self._named("repetition") else workers
 
     def setup(self, source: Source, survey: Survey) -> Setup:
         fixed = self._fixed_workers()
@@ -81,7 +84,7 @@ class Wishes:
             stragglers=self.stragglers,
             policy=self.policy,
             replicas=(self.replicas or max(copies, 3)) if isinstance(self.placement, str) else None,
-            movable=self.placement == "auto",
+            movable=self._named("auto"),
             follow_nodes=fixed is None,
             autoscaled=survey.autoscaled,
         )
