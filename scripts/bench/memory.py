@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import ray
 
 from bench.harness import checked, in_job, iterate, random_matrix, say, scratch, start_ray
 from usec_ray import ElasticMatrix, SymmetricMatrix
@@ -27,7 +28,8 @@ def named(name: str, parent: psutil.Process | None = None) -> list[int]:
 def store_mb() -> float:
     from ray._private.internal_api import get_memory_info_reply, get_state_from_address
 
-    return get_memory_info_reply(get_state_from_address()).store_stats.object_store_bytes_used / 1e6
+    state = get_state_from_address(ray.get_runtime_context().gcs_address)
+    return get_memory_info_reply(state).store_stats.object_store_bytes_used / 1e6
 
 
 def footprint() -> None:
