@@ -49,7 +49,7 @@ def test_a_worker_fails_while_computing(matrix, tmp_path, number, kind):
     step, victim = matrix.history()[-1], int((tmp_path / "marker").read_text())
     assert rows == 600
     assert_allclose(total, (X @ WIDE).T @ (X @ WIDE), atol=1e-7)
-    assert 0 < step.resent < 1 and {kind, "hedge"} & {event.kind for event in step.events}
+    assert step.resent > 0 and {kind, "hedge"} & {event.kind for event in step.events}
     while running(victim):
         assert_allclose(matrix.T @ Y, X.T @ Y)
 

@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 import numpy as np
+import ray
 import scipy.sparse as sp
 
 from bench import peers
@@ -46,12 +47,13 @@ def large() -> None:
     """16,000 x 16,000 float64, A @ w from the caller."""
     start_ray()
     x, steps = random_matrix(16000, 16000), 14
+    stored = ray.get(ray.put(x))
     with ElasticMatrix(x) as matrix, peers.bare_ray(x, 2) as bare:
         contenders = {
             "usec-ray": lambda: iterate(matrix.dot, 16000, steps),
             "NumPy, all cores": lambda: iterate(x.dot, 16000, steps),
             "bare Ray actors": lambda: iterate(bare, 16000, steps),
-            "usec-ray, inside a job": lambda: in_job(matrix, steps),
+            "NumPy, on the object store": lambda: iterate(stored.dot, 16000, steps),
         }
         race(contenders, iterate(x.dot, 16000, steps)[1])
 

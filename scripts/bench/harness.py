@@ -14,7 +14,7 @@ import numpy as np
 
 from usec_ray.runtime.cluster import Connection
 
-ROUNDS = 7
+ROUNDS = 5
 Outcome = tuple[list[float], np.ndarray]
 """The time of each step, and the last iterate."""
 
