@@ -68,9 +68,6 @@ class Shelf:
         """One value per span and 1.0, or None and the fraction done when the call was cancelled."""
         # A user's function gets a fresh view, so that nothing it does to one outlives the call.
         parts = [self.part(*span, reuse=function is None) for span in spans]
-        if function is None and not operation.row_aligned and not is_dense(parts[0].x):
-            # Sparse rows jump about in the vector, which is quicker in huge pages, and the store has none.
-            args = [args[0].copy()] * len(args)
         if function is None:
             tasks = [(i, chunk) for i, part in enumerate(parts) for chunk in self._chunks(part)]
         else:

@@ -135,6 +135,7 @@ class Worker:
             return pack(Failure.of(error))
 
     def _compute(self, request: Request, packed_arg: Packed) -> tuple[float, float, list[Any] | None]:
+        # A large vector stays in the store: sparse rows jump about in it, and a copy per worker would crowd the cache.
         operation, function, arg = OPERATIONS[request.operation], self._function(request), unpack(packed_arg)
         args = arg if operation.row_aligned else [arg] * len(request.spans)
         self._shelf.use_threads(request.threads)
