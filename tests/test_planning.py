@@ -9,14 +9,7 @@ from hypothesis import strategies as st
 from usec_ray.errors import InputError
 from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
 from usec_ray.planning.filling import fill, fill_cyclic
-from usec_ray.planning.loads import (
-    CvxpySolver,
-    HighsSolver,
-    LoadProblem,
-    equal_loads,
-    spread_risk,
-    spread_slack,
-)
+from usec_ray.planning.loads import CvxpySolver, HighsSolver, LoadProblem, spread_risk, spread_slack
 from usec_ray.planning.placement import make_layout, resize
 from usec_ray.planning.planner import Planner, Span
 from usec_ray.planning.rows import RowWork
@@ -64,8 +57,11 @@ def test_reference_times(solver, placement, replicas, time):
 
 
 def test_equal_split_takes_as_long_as_the_slowest_worker():
-    problem = in_paper_units(make_layout("cyclic", 6, 3), 6)
-    assert problem.time(equal_loads(problem), DOUBLING) == pytest.approx(1)
+    work = RowWork(180)
+    spans = [Span(g, *rows) for g, rows in enumerate(work.blocks(6))]
+    plan = Planner(work, "equal").plan(spans, make_layout("cyclic", 6, 3), DOUBLING, 0)
+    loads = [6 * sum(share.work for shares in plan for share in shares if n in share.workers) for n in DOUBLING]
+    assert max(load / speed for load, speed in zip(loads, DOUBLING.values(), strict=True)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("preempted", "expected"), [(None, [2] * 6), (5, [2, 2, 2, 3, 3])])

@@ -201,8 +201,3 @@ def spread_risk(problem: LoadProblem, best: Loads, speeds: Mapping[int, float], 
         for ours, theirs in zip(even, best, strict=True)
     ]
     return spread_slack(problem, mixed, speeds, sweeps)
-
-
-def equal_loads(problem: LoadProblem) -> Loads:
-    pairs = zip(problem.holders, problem.copies, strict=True)
-    return [[copies / len(block)] * len(block) for block, copies in pairs]
