@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -93,11 +94,13 @@ class Part:
             yield self
             return
         if is_dense(self.x):
-            bounds = [rows * i // count for i in range(count)]
-        else:
-            entries = (self.x.nnz * np.arange(count) // count).astype(self.x.indptr.dtype)
-            bounds = self.x.indptr.searchsorted(entries).tolist()
-        for start, stop in zip(bounds, [*bounds[1:], rows], strict=True):
+            # Each panel empties the cache, so every call between two of them is slow. Plain slices make the fewest.
+            x, y, first = read_only(self.x), None if self.y is None else read_only(self.y), self.rows.start
+            for start, stop in pairwise(rows * i // count for i in range(count + 1)):
+                yield Part(x[start:stop], None if y is None else y[start:stop], slice(first + start, first + stop))
+            return
+        entries = (self.x.nnz * np.arange(count) // count).astype(self.x.indptr.dtype)
+        for start, stop in pairwise([*self.x.indptr.searchsorted(entries).tolist(), rows]):
             if start < stop:
                 yield self._between(start, stop)
 
