@@ -149,7 +149,8 @@ def test_least_squares(data, results):
     paths = data / "suitesparse/well1033.mtx", data / "suitesparse/well1033_b.mtx"
     expected = np.linalg.lstsq(*(array(scipy.io.mmread(path)) for path in paths), rcond=None)[0].ravel()
     for result in results(jobs.LeastSquares(), paths[0], targets=paths[1]):
-        assert_allclose(result.coefficients, expected, rtol=1e-7)
+        # The tolerance bounds the error in norm, and the coefficients span six orders of magnitude.
+        assert np.linalg.norm(result.coefficients - expected) <= 1e-9 * np.linalg.norm(expected)
 
 
 def test_longley_matches_the_values_that_nist_certifies(data, results):
