@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from usec_ray import jobs
     from usec_ray.emulation import Emulation
     from usec_ray.errors import ClusterError, InputError
+    from usec_ray.execution.operator import RowOperator as Matrix
     from usec_ray.execution.result import Result
+    from usec_ray.kernels.views import Part
     from usec_ray.local import LocalMatrix
     from usec_ray.matrix import ElasticMatrix
     from usec_ray.policy import Policy

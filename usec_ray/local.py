@@ -14,7 +14,7 @@ from usec_ray.execution.checkpoint import CheckpointFolder
 from usec_ray.execution.job import Job, JobRun, RunOptions, require_job
 from usec_ray.execution.operation import Operation, RowFunction, apply_function, combine
 from usec_ray.execution.operator import RowOperator
-from usec_ray.execution.result import Result
+from usec_ray.execution.result import Result, finished
 from usec_ray.execution.signals import stop_gently
 from usec_ray.kernels.views import Part, read_only
 from usec_ray.planning.rows import RowWork
@@ -33,6 +33,7 @@ class LocalMatrix(RowOperator):
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=1))
         super().__init__(data.source.dtype, data.source.shape)
         self._labels, self.has_targets = data.labels(), data.targets is not None
+        self.columns, self.classes = data.columns, data.classes
         whole = Part(data.load(), data.targets, slice(0, self.shape[0]))
         ranges = RowWork(self.shape[0]).blocks(require_count("parts", parts))
         self._parts = [whole._between(start, stop) for start, stop in ranges if start < stop]
@@ -59,8 +60,9 @@ class LocalMatrix(RowOperator):
         options = RunOptions.of(max_steps, folder, checkpoint_every_s)
         run = JobRun(copy.copy(job), options, folder.save if folder else lambda _: None)
         with nullcontext() if checkpoint is None else stop_gently(run.request_stop):
-            fields = run.run(self)
-        return Result(fields, self._labels)
+            # A copy has its own count of passes, whatever other threads do meanwhile.
+            fields = run.run(copy.copy(self))
+        return finished(fields, self._labels)
 
     def __enter__(self) -> LocalMatrix:
         return self

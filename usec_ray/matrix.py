@@ -16,7 +16,7 @@ from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import Job, RunOptions, job_name, require_job
 from usec_ray.execution.operation import Operation, RowFunction
 from usec_ray.execution.operator import RowOperator
-from usec_ray.execution.result import Result
+from usec_ray.execution.result import Result, finished
 from usec_ray.planning.placement import Placement
 from usec_ray.policy import Policy
 from usec_ray.runtime import cluster
@@ -80,7 +80,7 @@ class ElasticMatrix(RowOperator):
         wishes.check()
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or 3))
         super().__init__(data.source.dtype, data.source.shape)
-        self.has_targets = data.targets is not None
+        self.has_targets, self.columns, self.classes = data.targets is not None, data.columns, data.classes
         self._labels, self._name, self._emulated = data.labels(), data.source.name, emulation is not None
         self._progress = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
         self._outcome: Result | BaseException | None = None
@@ -139,7 +139,7 @@ class ElasticMatrix(RowOperator):
         try:
             with self._display(job_name(job)) as observer:
                 fields = self._client.run(packed, options, folder, observer)
-            self._outcome = result = Result({**fields, "emulated": self._emulated}, self._labels)
+            self._outcome = result = finished({**fields, "emulated": self._emulated}, self._labels)
         except BaseException as error:
             self._outcome = error
             raise

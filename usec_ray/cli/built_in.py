@@ -22,6 +22,7 @@ _ONLY_IN_FILES = {
     "left_vectors",
     "right_vectors",
     "mean",
+    "std",
     "scores",
     "nmse_history",
 }
@@ -42,13 +43,11 @@ class BuiltInRun(Run):
         super().__init__(_CLASSES[name](**{key: value for key, value in own.items() if value is not None}), values)
 
     def prepare(self, data: Dataset) -> None:
-        self.job._check(data.source.shape, data.targets is not None)
+        self.job.check(data.source.shape, data.targets is not None)
         if data.classes is not None and self.job.name in ("lstsq", "solve"):
             raise InputError(
                 f"{self.job.name} needs a numeric target, but this one holds text. For classes, use logistic."
             )
-        if data.classes is not None and self.job.name == "logistic" and len(data.classes) != 2:
-            raise InputError(f"logistic needs two classes, but the target has {data.classes[:10]}. Correct the labels.")
         if self.graph and data.ids is None:
             # The file's own numbering: Matrix Market and MATLAB count from 1.
             data.ids = np.arange(data.source.shape[0]) + (data.format in ("mtx", "mat"))
@@ -60,8 +59,11 @@ class BuiltInRun(Run):
         if self.graph:
             order = np.argsort(-result.scores, kind="stable")[: self._top]
             fields["top"] = [{"id": result.ids[i].item(), "score": float(result.scores[i])} for i in order]
+        if not self.values["as_json"]:
+            fields.pop("warning", None)  # It has been logged.
         if not self.values["as_json"] and (names := fields.pop("columns", None)) and "coefficients" in fields:
-            fields["coefficients"] = [{"name": n, "value": c} for n, c in zip(names, result.coefficients, strict=True)]
+            rows = zip(names, result.coefficients.reshape(len(names), -1), strict=True)
+            fields["coefficients"] = [{"name": name} | dict(enumerate(values)) for name, values in rows]
         return fields
 
 

@@ -68,10 +68,25 @@ _BUILT_IN: dict[str, tuple[str, list[click.Option]]] = {
         "The dominant eigenvalue. With no SOURCE: the paper's generated case, on six workers.",
         [option("--size", "Rows of the generated matrix. Default: 6000.", type=int)],
     ),
-    "eigs": ("The k eigenvalues of largest magnitude.", [_k_option()]),
+    "eigs": (
+        "k eigenvalues, by default those of largest magnitude.",
+        [
+            _k_option(),
+            option(
+                "--which",
+                "Largest magnitude (the default), or largest or smallest real part.",
+                type=click.Choice(["LM", "LA", "SA"], case_sensitive=False),
+            ),
+        ],
+    ),
     "svd": (
         "The k largest singular values.",
-        [_k_option(), option("--center --centre center", "Centre the columns, for PCA.", is_flag=True)],
+        [
+            _k_option(),
+            option("--center --centre center", "Centre the columns, for PCA.", is_flag=True),
+            option("--scale", "Divide each column by its standard deviation.", is_flag=True),
+            option("--left/--no-left", "Collect the left vectors. Default: on.", default=None),
+        ],
     ),
     "pagerank": (
         "PageRank of a graph.",
@@ -88,7 +103,7 @@ _BUILT_IN: dict[str, tuple[str, list[click.Option]]] = {
     ),
     "solve": ("Solve A x = b, with b from --rhs.", []),
     "lstsq": ("Least squares or ridge regression, against --target or --rhs.", _regression_options()),
-    "logistic": ("Binary logistic regression.", _regression_options()),
+    "logistic": ("Logistic regression, multinomial with more than two classes.", _regression_options()),
 }
 
 

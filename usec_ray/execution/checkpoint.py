@@ -1,7 +1,7 @@
 """Checkpoint files, and the folder that keeps the newest two.
 
 Format, version 1: `checkpoint-<sequence number>.npz`. The member `manifest` is UTF-8 JSON with
-`format`, `version`, `steps`, `matrix`, `job` and `state`; the others are the state's arrays.
+`format`, `version`, `steps`, `matrix`, `job`, `state` and optionally `passes`; the others are the state's arrays.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ class Checkpoint:
     job: dict[str, Any]
     state: Any
     arrays: dict[str, Array]
+    passes: int = 0
 
     def to_bytes(self) -> bytes:
         manifest = {"format": _FORMAT, "version": _VERSION, **vars(self)}
@@ -52,7 +53,9 @@ class Checkpoint:
                 f"The checkpoint has format version {manifest['version']}, and this usec-ray reads "
                 f"version {_VERSION}. Upgrade usec-ray."
             )
-        return cls(manifest["steps"], manifest["matrix"], manifest["job"], manifest["state"], arrays)
+        return cls(
+            manifest["steps"], manifest["matrix"], manifest["job"], manifest["state"], arrays, manifest.get("passes", 0)
+        )
 
     def require_match(self, matrix: dict[str, Any], job: dict[str, Any]) -> None:
         remedy = "Use another checkpoint folder, or delete this one to start over."

@@ -103,6 +103,9 @@ def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, Any]) -
 
 def _record(name: str, fields: dict[str, Any], classes: Mapping[str, Any]) -> Any:
     kind = classes.get(name)
+    if dataclasses.is_dataclass(kind):
+        # A state may have gained fields since, if they have defaults.
+        fields = {f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING} | fields
     if kind is not None and kind is not SimpleNamespace:
         declared = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         kind = kind if set(declared) == set(fields) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
 from os import PathLike
@@ -66,9 +67,12 @@ def job_identity(job: object) -> dict[str, Any]:
     """The job's class, and a digest of each setting. Take it before `start` adds attributes."""
     slots = [name for kind in type(job).__mro__ for name in getattr(kind, "__slots__", ())]
     names = [*getattr(job, "__dict__", ()), *(name for name in slots if not name.startswith("__"))]
+    if dataclasses.is_dataclass(job):
+        # A job can gain an option and still resume, if that is None or marked as added and at its default.
+        added = [field for field in dataclasses.fields(job) if field.metadata.get("added")]
+        names = list(set(names) - {field.name for field in added if getattr(job, field.name) == field.default})
     settings = {}
     for name in sorted(names):
-        # An unset setting is left out, so that a job can gain an option and still resume.
         if name not in _FREE_SETTINGS and (value := getattr(job, name, None)) is not None:
             encoder = _SettingsEncoder()
             digest = hashlib.sha256(json.dumps(encoder.encode(value)).encode())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -70,6 +71,7 @@ def job_name(job: object) -> str:
 
 def _residual(fields: object) -> float | None:
     value = fields.get("residual") if isinstance(fields, Mapping) else getattr(fields, "residual", None)
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     return float(value) if isinstance(value, Real) else None
 
 
@@ -100,6 +102,7 @@ class JobRun:
     def _loop(self, matrix: RowOperator, check_state: Callable[[Any], object] | None) -> dict[str, Any]:
         job, options, started = self._job, self._options, time.monotonic()
         limit = options.max_steps or getattr(job, "max_steps", None)
+        self._matrix, matrix.passes = matrix, options.resume.passes if options.resume else 0
         state = self._start(matrix)
         first_step, interval_s, save_at = self.steps + 1, 0.5, started
         while not (done := bool(job.done(state))) and (limit is None or self.steps < limit):
@@ -126,12 +129,16 @@ class JobRun:
         claim = fields.get("converged")
         converged = bool(claim) if isinstance(claim, bool | np.bool_) else done
         stopped = "The job stopped short of its goal." if done else f"The step limit of {limit} was reached."
+        residual = _residual(fields) if "residual" in fields else _residual(state)
+        if residual is not None and math.isnan(residual):
+            converged, stopped = False, "The residual is NaN, so the job diverged or divided by zero. Check its step."
         summary = {
             "job": job_name(job),
             "converged": converged,
             "reason": None if converged else fields.get("reason") or stopped,
             "steps": self.steps,
-            "residual": _residual(fields) if "residual" in fields else _residual(state),
+            "passes": fields.get("passes", matrix.passes),
+            "residual": residual,
             "seconds": time.monotonic() - started,
             "emulated": False,
         }
@@ -162,7 +169,7 @@ class JobRun:
                 f"A checkpoint cannot hold {', '.join(sorted(unknown))}: only the classes in the state that "
                 "start returns can be rebuilt. Have start return one too, or use a dict."
             )
-        self._save(Checkpoint(self.steps, *self._identity, encoded, encoder.arrays).to_bytes())
+        self._save(Checkpoint(self.steps, *self._identity, encoded, encoder.arrays, self._matrix.passes).to_bytes())
 
     def _fields(self, matrix: RowOperator, state: Any) -> dict[str, Any]:
         if not callable(getattr(self._job, "result", None)):

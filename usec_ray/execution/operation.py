@@ -1,9 +1,10 @@
-"""The one kind of step: apply a function to every row once, then concatenate or sum."""
+"""The one kind of step: apply a function to every row once, then concatenate or combine."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,31 @@ TRANSPOSED = Operation("A.T @ u", True, transposed_product, row_aligned=True)
 GRAM = Operation("gram", True, gram_product)
 MAP_ROWS = Operation("map_rows", False)
 SUM_ROWS = Operation("sum_rows", True)
-OPERATIONS = {operation.name: operation for operation in (PRODUCT, TRANSPOSED, GRAM, MAP_ROWS, SUM_ROWS)}
+REDUCE_ROWS = Operation("reduce_rows", True)
+"""Its values are lists of partial results, which a worker and then the asker fold with their `Reduction`."""
+OPERATIONS = {operation.name: operation for operation in (PRODUCT, TRANSPOSED, GRAM, MAP_ROWS, SUM_ROWS, REDUCE_ROWS)}
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The two functions of `reduce_rows`, which travel as one."""
+
+    function: RowFunction
+    combine: Callable[[Any, Any], Any]
+
+    def __call__(self, part: Part, arg: Any) -> list[Any]:
+        return [self.function(part, arg)]
 
 
 def function_name(function: object) -> str:
+    function = function.function if isinstance(function, Reduction) else function
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
 def apply_function(operation: Operation, function: RowFunction, part: Part, arg: Any) -> Any:
     """Call a user's function, and check that its result can be combined with the others."""
+    if operation is REDUCE_ROWS:
+        return function(part, arg)
     check = _summand if operation.summed else _per_row
 
     def checked(value: Any) -> Any:
@@ -72,8 +89,11 @@ def _summand(value: Any, part: Part, name: str) -> Any:
     return (array.astype(np.int64) if array.dtype.kind in "biu" and array.itemsize < 8 else array)[()]
 
 
-def combine(operation: Operation, values: Sequence[Any]) -> Any:
+def combine(operation: Operation, values: Sequence[Any], function: RowFunction | None = None) -> Any:
     """Concatenate or sum the results of parts, in row order, into fresh memory."""
+    if operation is REDUCE_ROWS:
+        partials = [partial for value in values for partial in value]
+        return [reduce(function.combine, partials)] if isinstance(function, Reduction) else partials
     first = values[0]
     if operation.kernel is None:
         shapes = {_structure(value, operation.summed) for value in values}

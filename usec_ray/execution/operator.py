@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,15 +13,25 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from usec_ray.errors import InputError
-from usec_ray.execution.operation import GRAM, MAP_ROWS, PRODUCT, SUM_ROWS, TRANSPOSED, Operation, RowFunction
+from usec_ray.execution.operation import (
+    GRAM,
+    MAP_ROWS,
+    PRODUCT,
+    REDUCE_ROWS,
+    SUM_ROWS,
+    TRANSPOSED,
+    Operation,
+    Reduction,
+    RowFunction,
+)
 from usec_ray.kernels.views import Array
 
 
-def _fitting(x: Any, length: int, operator: Any) -> Any:
+def _fitting(x: Any, length: int, matrix: LinearOperator) -> Any:
     x = x.toarray() if issparse(x) else np.asanyarray(x)
     if x.ndim not in (1, 2) or x.shape[0] != length:
         raise InputError(
-            f"dimension mismatch: a matrix of shape {operator.shape} needs an operand of shape "
+            f"dimension mismatch: a matrix of shape {matrix.shape} needs an operand of shape "
             f"({length},) or ({length}, k) here, not {x.shape}."
         )
     return x
@@ -50,6 +63,16 @@ class RowOperator(_Checked):
     """A SciPy `LinearOperator` whose every product is one step over the rows."""
 
     has_targets: bool
+    columns: list[str] | None = None
+    """The names of the columns, if the source has them."""
+    classes: list[str] | None = None
+    """The text that each code 0, 1, ... of the targets stands for, if they were text."""
+    passes = 0
+    """Steps over the rows so far."""
+
+    def _pass(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+        self.passes += 1
+        return self._step(operation, arg, function)
 
     def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
         raise NotImplementedError
@@ -64,11 +87,17 @@ class RowOperator(_Checked):
         `fn` returns one entry per row, as an array or a tuple of arrays. It must be pure: it may run
         more than once on a row, and the ranges change from step to step.
         """
-        return self._step(MAP_ROWS, arg, _require_function(fn))
+        return self._pass(MAP_ROWS, arg, _require_function(fn))
 
     def sum_rows(self, fn: RowFunction, arg: Any = None) -> Any:
         """Like `map_rows`, but summed, each row once. `fn` returns a number, an array or a tuple of them."""
-        return self._step(SUM_ROWS, arg, _require_function(fn))
+        return self._pass(SUM_ROWS, arg, _require_function(fn))
+
+    def reduce_rows(self, fn: RowFunction, arg: Any = None, combine: Callable[[Any, Any], Any] = operator.add) -> Any:
+        """Like `sum_rows`, for any values that can be pickled. `combine(a, b)` must be associative and commutative."""
+        if not callable(combine):
+            raise InputError(f"combine must be a function of two results, not {type(combine).__name__}.")
+        return reduce(combine, self._pass(REDUCE_ROWS, arg, Reduction(_require_function(fn), combine)))
 
     def _multiply(self, operation: Operation, x: Any, length: int) -> Any:
         x = np.asarray(x)
@@ -77,7 +106,7 @@ class RowOperator(_Checked):
             raise InputError(f"Cannot multiply by values of type {x.dtype}. Convert them to float or complex.")
         if x.size == 0:
             return np.zeros((length, 0), dtype)
-        return self._step(operation, np.ascontiguousarray(x, dtype))
+        return self._pass(operation, np.ascontiguousarray(x, dtype))
 
     def _matmat(self, X: Array) -> Any:
         return self._multiply(PRODUCT, X, self.shape[0])

@@ -74,7 +74,7 @@ def _arrays(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Array]:
 
 def _main_array(fields: Mapping[str, Any]) -> tuple[str, Array]:
     """The first array of numbers, or failing that the job's first number."""
-    summary = ("converged", "steps", "residual", "seconds", "emulated", *_LABELS)
+    summary = ("converged", "steps", "passes", "residual", "seconds", "emulated", *_LABELS)
     numeric = [item for item in _arrays(fields).items() if item[0] not in summary and item[1].dtype.kind in "biufc"]
     if not numeric:
         raise InputError("The result has no numbers to write as .npy or .csv. Use .npz or .json.")
@@ -118,12 +118,13 @@ def _csv(fields: Mapping[str, Any]) -> bytes:
     label = next((key for key in _LABELS if np.shape(fields.get(key, ())) == (len(rows),)), None)
     label = None if name.endswith("values") else label  # Eigenvalues belong to no row or column.
     intercept = fields.get("intercept") if name == "coefficients" else None
+    intercept = np.ravel(jsonable(intercept)).tolist() if intercept is not None and np.any(intercept) else None
     if label or intercept:
         header.insert(0, "id" if label == "ids" else "column")
         names = np.asarray(fields[label]).tolist() if label else range(len(rows))
         rows = [[_as_text(text), *row] for text, row in zip(names, rows, strict=True)]
     if intercept:
-        rows.append(["(intercept)", *np.ravel(jsonable(intercept)).tolist()])
+        rows.append(["(intercept)", *intercept])
     csv.writer(file := io.StringIO()).writerows([map(_as_text, header), *rows])
     return file.getvalue().encode()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Mapping
 from os import PathLike
 from types import SimpleNamespace
@@ -30,6 +31,7 @@ class Result:
         converged: Whether its stopping rule was met.
         reason: Why not, or None.
         steps: Calls of the job's `step`, those before a resume included.
+        passes: Passes over the matrix, with set-up, checks, and those before a resume.
         residual: The job's measure of error, or None if it has none.
         seconds: The time that this run took, without loading.
         emulated: Whether workers were slowed or killed on purpose.
@@ -39,6 +41,7 @@ class Result:
     converged: bool
     reason: str | None
     steps: int
+    passes: int
     residual: float | None
     seconds: float
     emulated: bool
@@ -60,6 +63,13 @@ class Result:
     def __repr__(self) -> str:
         shown = [f"{name}={brief(value)}" for name, value in vars(self).items() if value is not None]
         return f"Result({', '.join(shown)})"
+
+
+def finished(fields: Mapping[str, Any], labels: Mapping[str, Any]) -> Result:
+    """A job may run in another process, so its warning is logged here, where the user is."""
+    if isinstance(warning := fields.get("warning"), str):
+        logging.getLogger("usec_ray").warning("%s: %s", fields["job"], warning)
+    return Result(fields, labels)
 
 
 def brief(value: Any) -> str:

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
 from usec_ray.errors import InputError, require_count, require_number
+from usec_ray.kernels.views import Array
 
-Array = NDArray[Any]
-Matrix = Any
+if TYPE_CHECKING:
+    from usec_ray import Matrix
+
+EPS = float(np.finfo(np.float64).eps)
+ADDED = {"added": True}
+"""Marks an option that older checkpoints lack."""
 
 
 @dataclass(kw_only=True)
@@ -28,18 +33,26 @@ class BuiltIn:
             require_number("tol", self.tol, zero=True)
         require_count("max_steps", self.max_steps)
 
-    def _check(self, shape: tuple[int, int], has_targets: bool) -> None:
-        """What can be said without the data, and so without Ray."""
+    def check(self, shape: tuple[int, int], has_targets: bool) -> None:
+        """Refuse what can be refused without the data, and so without Ray."""
         if self._square and shape[0] != shape[1]:
             raise InputError(
                 f"{self.name} needs a square matrix, but this one is {shape[0]} x {shape[1]}. "
                 "For a rectangular one, use svd or lstsq."
             )
 
-    def _prepare(self, matrix: Matrix, dtype: Any) -> None:
-        self._check(matrix.shape, matrix.has_targets)
-        default = self._double_tol if np.finfo(dtype).bits == 64 else 1e-5
+    def _prepare(self, matrix: Matrix, dtype: DTypeLike) -> None:
+        self.check(matrix.shape, matrix.has_targets)
+        default = self._double_tol if np.finfo(np.dtype(dtype)).bits == 64 else 1e-5
         self._tol = default if self.tol is None else self.tol
+
+    def _reachable(self, rounding_level: float) -> float:
+        """The tolerance, or what rounding allows if that is more. A tol beyond any double is taken at its word."""
+        return max(self._tol, rounding_level) if self._tol >= EPS else self._tol
+
+
+def double(dtype: DTypeLike) -> np.dtype[np.inexact]:
+    return np.result_type(dtype, np.float64)
 
 
 def norm(x: Array) -> float:
@@ -49,11 +62,26 @@ def norm(x: Array) -> float:
     return float(scaled_norm(x.ravel(), check_finite=False))
 
 
-def random_vector(length: int, dtype: Any, seed: int) -> Array:
+def column_norms(x: Array) -> Array:
+    largest = nonzero(np.abs(x).max(axis=0, initial=0))
+    return np.asarray(largest * np.linalg.norm(x / largest, axis=0))
+
+
+def nonzero(divisors: Array) -> Array:
+    return np.where(divisors == 0, 1, divisors)
+
+
+def power_of_two(sizes: Array) -> Array:
+    """Factors that bring these sizes near 1, and round nothing."""
+    return np.asarray(np.ldexp(1.0, np.clip(-np.frexp(sizes)[1], -1020, 1020)))
+
+
+def random_vectors(length: int, count: int, dtype: DTypeLike, seed: int | np.random.Generator) -> Array:
+    """Columns of unit length."""
     rng = np.random.default_rng(seed)
-    vector = rng.standard_normal(length)
-    vector = vector + 1j * rng.standard_normal(length) if np.dtype(dtype).kind == "c" else vector
-    return np.asarray(vector / norm(vector), dtype)
+    vectors = rng.standard_normal((length, count))
+    vectors = vectors + 1j * rng.standard_normal((length, count)) if np.dtype(dtype).kind == "c" else vectors
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=0), dtype)
 
 
 def phases(vectors: Array) -> Array:
@@ -65,24 +93,12 @@ def phases(vectors: Array) -> Array:
     return np.where(leading == 0, 1, leading / np.maximum(np.abs(leading), np.finfo(vectors.dtype).tiny))
 
 
-def is_hermitian(matrix: Matrix) -> bool:
-    """Compare A v with A^H v for one random v: two steps."""
-    v = random_vector(matrix.shape[0], np.result_type(matrix.dtype, np.float64), 1)
-    forward = matrix @ v
-    return norm(forward - matrix.H @ v) <= 64 * float(np.finfo(matrix.dtype).eps) * norm(forward)
-
-
-def gather_targets(matrix: Matrix, job: str) -> Array:
-    targets: Array = matrix.map_rows(_targets)
-    if targets.size != len(targets):
-        raise InputError(f"{job} takes one value per row, not shape {targets.shape}. Run it once per column.")
-    return targets.ravel()
-
-
-def _targets(part: Any, _: None) -> Any:
-    return part.y
-
-
 def require_targets(job: str, has_targets: bool, flags: str) -> None:
     if not has_targets:
         raise InputError(f"{job} needs a value for each row. Give {flags} (in Python, targets= or target=).")
+
+
+def name_columns(matrix: Matrix, indices: list[int]) -> str:
+    names = [repr(matrix.columns[j]) if matrix.columns else str(j) for j in indices[:12]]
+    more = f" and {len(indices) - 12} more" * (len(indices) > 12)
+    return f"column{'s' * (len(indices) > 1)} {', '.join(names)}{more}{'' if matrix.columns else ' (counting from 0)'}"

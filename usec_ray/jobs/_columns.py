@@ -1,126 +1,157 @@
-"""Centring and scaling of columns, done on the fly: the stored data stays as it is, and stays sparse."""
+"""Columns brought to a safe origin and size on the fly: the stored data stays as it is, and stays sparse."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from usec_ray.jobs._base import Array, Matrix
+from usec_ray.jobs._base import double, power_of_two
+from usec_ray.kernels.views import Array, Rows
 
-_WIDEST_SKETCH = 512
-_SKETCH_DENSITY = 4
-_RANK_TOLERANCE = 1e-11
+if TYPE_CHECKING:
+    from usec_ray import Matrix, Part
 
-
-def _double(x: Any) -> Any:
-    return x.astype(np.result_type(x.dtype, np.float64), copy=False)
-
-
-def _column_sums(part: Any, _: None) -> Any:
-    return sum(np.asarray(_double(panel.x).sum(axis=0)).ravel() for panel in part.panels())
+# Within these sizes, sums of squares neither overflow nor vanish.
+_SMALLEST, _LARGEST = 1e-50, 1e50
 
 
-def column_means(matrix: Matrix) -> Array:
-    return np.asarray(matrix.sum_rows(_column_sums) / matrix.shape[0])
+def dense(x: Rows) -> Array:
+    return x if isinstance(x, np.ndarray) else np.asarray(x.toarray())
 
 
-def _squares(part: Any, mean: Array) -> Any:
-    total = np.zeros(len(mean))
-    for panel in part.panels():
-        x = panel.x
-        if isinstance(x, np.ndarray):
-            total += (np.abs(x - mean) ** 2).sum(axis=0)
-        else:
-            absent = x.shape[0] - np.bincount(x.indices, minlength=len(mean))
-            total += np.bincount(x.indices, np.abs(x.data - mean[x.indices]) ** 2, len(mean))
-            total += absent * np.abs(mean) ** 2
-    return total
+def slabs(part: Part, rows: int) -> Iterator[tuple[Rows, Array | None]]:
+    """The rows and their targets, so many at a time."""
+    for start in range(0, part.x.shape[0], rows):
+        yield part.x[start : start + rows], None if part.y is None else part.y[start : start + rows]
 
 
-def _back_project(part: Any, arg: tuple[Array, Any, bool]) -> tuple[Any, Any, float]:
-    v, shift, subtract_targets = arg
-    back: Any = 0
-    total, squares = 0, 0.0
-    for panel in part.panels():
-        z = panel.x @ v + shift
-        if subtract_targets:
-            z = z - panel.y.ravel()
-        back += panel.x.T @ z.conj()
-        total, squares = total + z.sum(axis=0), squares + np.vdot(z, z).real
-    return back.conj(), total, squares
-
-
-def centred_gram(matrix: Matrix, mean: Array, v: Array, target_mean: Any = None) -> tuple[Array, float]:
-    """C^H z and |z|^2 in one fused step, where C = X - mean and z = C v, less the centred targets if asked."""
-    shift = (0 if target_mean is None else target_mean) - mean @ v
-    back, total, squares = matrix.sum_rows(_back_project, (v, shift, target_mean is not None))
-    return back - np.multiply.outer(mean.conj(), total), float(squares)
-
-
-def _sketch(part: Any, height: int) -> tuple[Any, Any]:
-    """S X and S 1, for a sparse random S that depends on the row numbers alone."""
-    from scipy.sparse import csc_array
-
-    count = part.x.shape[0] * _SKETCH_DENSITY
-    first = part.rows.start * _SKETCH_DENSITY
-    draws = np.random.PCG64(0).advance(first).random_raw(count)
-    signs = np.where(draws >> np.uint64(63), 1.0, -1.0) / np.sqrt(_SKETCH_DENSITY)
-    band = height // _SKETCH_DENSITY
-    rows = (draws % np.uint64(band)).astype(int) + np.arange(count) % _SKETCH_DENSITY * band
-    sketch = csc_array((signs, rows, np.arange(0, count + 1, _SKETCH_DENSITY)), shape=(height, part.x.shape[0]))
-    if np.finfo(part.x.dtype).bits == 64:
-        return sketch @ part.x, sketch.sum(axis=1)
-    # Single precision is widened for the product, so take it a piece at a time.
-    step = 4 * height
-    pieces = (sketch[:, a : a + step] @ part.x[a : a + step] for a in range(0, part.x.shape[0], step))
-    return reduce(add, pieces), sketch.sum(axis=1)
+def target_columns(y: Array | None) -> Array:
+    assert y is not None
+    return y.reshape(len(y), -1)
 
 
 @dataclass(frozen=True)
-class Whitening:
-    """A change of variables w = P u that makes the ridge problem in u well conditioned.
+class Extremes:
+    """Each column's lowest and highest value, the real and imaginary parts apart."""
 
-    For up to 512 columns P comes from the SVD of a sketch, which also undoes near-collinearity and
-    leaves out the null space. For more, it scales each column to unit length.
-    """
-
-    mean: Array
-    factor: Array
-    """P, or its diagonal."""
-    condition: float = 1.0
-
-    @property
-    def size(self) -> int:
-        return int(self.factor.shape[-1])
-
-    def forward(self, u: Array) -> Any:
-        return self.factor @ u if self.factor.ndim == 2 else self.factor * u
-
-    def adjoint(self, g: Array) -> Any:
-        return self.factor.conj().T @ g if self.factor.ndim == 2 else self.factor * g
+    low: Array
+    high: Array
+    stored: int
 
     @classmethod
-    def of(cls, matrix: Matrix, centre: bool, l2: float) -> Whitening:
-        rows, columns = matrix.shape
-        mean = column_means(matrix) if centre else np.zeros(columns)
-        squares = matrix.sum_rows(_squares, mean)
-        # What is left of a constant column after centring is rounding, and must not be scaled up.
-        varies = squares > 1e-26 * rows * np.abs(mean) ** 2
-        scale = np.divide(1, np.sqrt(squares + l2), out=np.zeros(columns), where=varies)
-        if columns > _WIDEST_SKETCH or not varies.any():
-            # With many exact fits, unequal scales would pick another than the shortest.
-            equal = rows <= columns and not l2 and varies.any()
-            return cls(mean, varies * scale[varies].min() if equal else scale)
-        sketch, ones = matrix.sum_rows(_sketch, 8 * columns + 64)
-        stacked = np.vstack([sketch - np.outer(ones, mean), np.sqrt(l2) * np.eye(columns)]) * scale
-        _, sizes, axes = np.linalg.svd(stacked[:, varies], full_matrices=False)
-        offset = float(np.max(np.sqrt(rows) * np.abs(mean) * scale))
-        rank = int(np.count_nonzero(sizes > max(_RANK_TOLERANCE, 1e-14 * offset) * sizes[0]))
-        directions = np.zeros((columns, len(sizes)), axes.dtype)
-        directions[varies] = axes.conj().T * scale[varies, None]
-        factor, null = directions[:, :rank] / sizes[:rank], np.linalg.qr(directions[:, rank:])[0]
-        return cls(mean, factor - null @ (null.conj().T @ factor), float(max(1, offset) * sizes[0] / sizes[rank - 1]))
+    def of(cls, x: Rows) -> Extremes:
+        if x.dtype.kind == "c":
+            real, imaginary = cls.of(x.real), cls.of(x.imag)
+            return cls(real.low + 1j * imaginary.low, real.high + 1j * imaginary.high, real.stored)
+        if isinstance(x, np.ndarray):
+            return cls(x.min(axis=0).astype(float), x.max(axis=0).astype(float), x.size)
+        full = np.bincount(x.indices, minlength=x.shape[1]) == x.shape[0]
+        low, high, values = np.where(full, np.inf, 0.0), np.where(full, -np.inf, 0.0), x.data.astype(float)
+        np.minimum.at(low, x.indices, values)
+        np.maximum.at(high, x.indices, values)
+        return cls(low, high, x.nnz)
+
+    @classmethod
+    def of_part(cls, part: Part) -> Extremes:
+        first, *rest = (cls.of(panel.x) for panel in part.panels())
+        return sum(rest, first)
+
+    def __add__(self, other: Extremes) -> Extremes:
+        low = np.minimum(self.low.view(float), other.low.view(float)).view(self.low.dtype)
+        high = np.maximum(self.high.view(float), other.high.view(float)).view(self.low.dtype)
+        return Extremes(low, high, self.stored + other.stored)
+
+
+def _survey(part: Part, with_targets: bool) -> tuple[Extremes, ...]:
+    found = Extremes.of_part(part)
+    return (found, Extremes.of(target_columns(part.y))) if with_targets else (found,)
+
+
+def survey(matrix: Matrix, with_targets: bool = False) -> tuple[Extremes, ...]:
+    """Of the matrix, and then of its targets if asked. One pass."""
+    found: tuple[Extremes, ...] = matrix.reduce_rows(
+        _survey, with_targets, lambda ours, theirs: tuple(a + b for a, b in zip(ours, theirs, strict=True))
+    )
+    return found
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """Z = (X - shift) * scale, which rounds nothing.
+
+    Only a column that lies far from zero is shifted, so it has no zeros to fill in. What is left of
+    each mean is small beside the column's range, and can be taken off after a product.
+    """
+
+    shift: Array | None
+    scale: Array | None
+    columns: int
+
+    @classmethod
+    def of(cls, found: Extremes, centre: bool, *, uniform: bool = False, least: float = 0.0) -> Rescaling:
+        """`uniform` scales all columns alike. A column counts as no smaller than `least`."""
+        reach = np.abs(found.high / 2 - found.low / 2)
+        middle = np.where(reach == 0, found.low, found.high / 2 + found.low / 2)
+        shift = np.where(centre & (np.abs(middle) / 4 > reach), middle, 0)
+        sizes = np.maximum(np.maximum(np.abs(middle - shift), reach), least)
+        sizes = np.full_like(sizes, sizes.max()) if uniform else sizes
+        scale = np.where((sizes < _SMALLEST) | (sizes > _LARGEST), power_of_two(sizes), 1.0)
+        return cls(shift if shift.any() else None, scale if (scale != 1).any() else None, len(sizes))
+
+    @property
+    def shifts(self) -> Array:
+        return np.zeros(self.columns) if self.shift is None else self.shift
+
+    @property
+    def scales(self) -> Array:
+        return np.ones(self.columns) if self.scale is None else self.scale
+
+    def apply(self, x: Rows, precision: DTypeLike = np.float64) -> Rows:
+        dtype = np.result_type(x.dtype, precision)
+        if isinstance(x, np.ndarray):
+            z = x.astype(dtype, copy=False) if self.shift is None else np.subtract(x, self.shift, dtype=dtype)
+            return z if self.scale is None else z * self.scale
+        if x.dtype == dtype and self.shift is None and self.scale is None:
+            return x
+        values = (x.data.astype(dtype) - self.shifts[x.indices]) * self.scales[x.indices]
+        return type(x)((values, x.indices, x.indptr), shape=x.shape)
+
+
+def _moments(part: Part, rescaling: Rescaling) -> tuple[Array, Array]:
+    sums, squares = np.zeros(rescaling.columns, double(part.x.dtype)), np.zeros(rescaling.columns)
+    for panel in part.panels():
+        z = rescaling.apply(panel.x)
+        sums += z.T @ np.ones(z.shape[0])
+        if isinstance(z, np.ndarray):
+            squares += np.einsum("ij,ij->j", z.conj(), z).real
+        else:
+            squares += np.bincount(z.indices, np.abs(z.data) ** 2, len(squares))
+    return sums, squares
+
+
+def moments(matrix: Matrix, rescaling: Rescaling, centre: bool) -> tuple[Array, Array]:
+    """The mean of each column of Z, or 0 unless centring, and its length about that. One pass."""
+    sums, squares = matrix.sum_rows(_moments, rescaling)
+    mean = centre * sums / matrix.shape[0]
+    return mean, np.sqrt(np.maximum(squares - matrix.shape[0] * np.abs(mean) ** 2, 0))
+
+
+def _normal_product(part: Part, arg: tuple[Rescaling, Array, Array]) -> tuple[Array, Array]:
+    rescaling, v, offset = arg
+    back, total = np.zeros(v.shape, np.result_type(v.dtype, part.x.dtype)), np.zeros_like(offset)
+    for panel in part.panels():
+        z = rescaling.apply(panel.x)
+        image = z @ v - offset
+        back += z.T @ image.conj()
+        total = total + image.sum(axis=0)
+    return back.conj(), total
+
+
+def normal_product(matrix: Matrix, rescaling: Rescaling, mean: Array, v: Array) -> Array:
+    """C^H C v in one fused pass, where C = Z - mean and v has shape (n, k)."""
+    back, total = matrix.sum_rows(_normal_product, (rescaling, v, mean @ v))
+    return np.asarray(back - np.outer(mean.conj(), total))

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from usec_ray.errors import InputError, require_count
-from usec_ray.jobs._arpack import Problem, random_basis, top_eigenvectors
-from usec_ray.jobs._base import Array, Matrix, is_hermitian, norm, phases
-from usec_ray.jobs._stepwise import Iterate, Refining, Report
+from usec_ray.errors import InputError, require_choice, require_count
+from usec_ray.jobs import _costs, _krylov
+from usec_ray.jobs._base import ADDED, EPS, column_norms, double, nonzero, phases, random_vectors
+from usec_ray.jobs._columns import dense
+from usec_ray.jobs._square import Structure, gather
+from usec_ray.jobs._stepwise import Fields, Iterate, Solver
+from usec_ray.kernels.views import Array
+
+if TYPE_CHECKING:
+    from usec_ray import Matrix
+
+ROUNDINGS = 200
+"""A fresh residual may hold this many roundings of the matrix's norm: those of a long iteration, and its own."""
 
 
 @dataclass(kw_only=True)
-class TopK(Refining):
+class TopK(Solver[Iterate]):
     k: int = 6
     seed: int = 0
 
@@ -23,66 +33,137 @@ class TopK(Refining):
         require_count("k", self.k)
         require_count("seed", self.seed, 0)
 
-    def _check(self, shape: tuple[int, int], has_targets: bool) -> None:
-        super()._check(shape, has_targets)
+    def check(self, shape: tuple[int, int], has_targets: bool) -> None:
+        super().check(shape, has_targets)
         if self.k > min(shape):
             raise InputError(f"k is {self.k}, but a {shape[0]} x {shape[1]} matrix has only {min(shape)}. Lower k.")
 
     def _first_iterate(self, matrix: Matrix) -> Iterate:
         self._prepare(matrix, matrix.dtype)
-        return Iterate(random_basis(matrix.shape[1], self.k, matrix.dtype, self.seed), float("inf"))
+        return Iterate(random_vectors(matrix.shape[1], self.k, double(matrix.dtype), self.seed))
+
+    def _relative(self, gaps: Array, values: Array, rounding: float) -> float:
+        """Each residual over its own value, which counts as no less than the value that rounding would spoil."""
+        return float((gaps / nonzero(np.maximum(np.abs(values), rounding / max(self._tol, EPS)))).max())
+
+    def _iterate(
+        self, problem: _krylov.Problem, block: int, state: Iterate, allowance: _costs.Allowance
+    ) -> Generator[Iterate, None, _krylov.Estimate | None]:
+        """None if the allowance runs out."""
+        guess = state.x.astype(double(state.x.dtype)) if np.isfinite(state.residual) else None
+        estimates = _krylov.leading_pairs(problem, self.k, block, guess, self.seed)
+        try:
+            while not allowance.spent():
+                estimate = next(estimates)
+                yield Iterate(estimate.vectors, residual=estimate.residual)
+        except StopIteration as end:
+            found: _krylov.Estimate = end.value
+            return found
+        return None
 
 
 @dataclass(kw_only=True)
 class Eigs(TopK):
-    """The k eigenvalues of largest magnitude of a square matrix, by SciPy's eigsh or eigs.
+    """k eigenvalues of a square matrix, with every copy of a repeated one.
 
-    Whether the matrix is Hermitian is tested first. Stops when |A v - lambda v| <= tol |lambda_1| for
-    each unit eigenvector v. A step is one product.
+    A block Krylov method runs, or LAPACK in the driver where that costs less. Whether the matrix is
+    Hermitian is tested first. Stops when |A v - lambda v| <= tol |lambda| for each unit eigenvector v,
+    or is at the rounding level of A. A step is one product with a block of vectors.
 
     Args:
+        which: "LM" for the largest in magnitude; "LA" or "SA" for the largest or smallest real part.
         tol: Default 1e-10, or 1e-5 in single precision.
-        seed: Of the starting vector.
+        seed: Of the starting vectors.
 
-    Result: `eigenvalues` (k,) by falling magnitude, `eigenvectors` (n, k), `hermitian`.
+    Result: `eigenvalues` (k,) in the order of `which`, `eigenvectors` (n, k), `hermitian`, `method`.
     """
+
+    which: Literal["LM", "LA", "SA"] = field(default="LM", metadata=ADDED)
 
     name = "eigs"
     _square = True
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("which", self.which, ("LM", "LA", "SA"))
+
     def start(self, matrix: Matrix) -> Iterate:
         first = self._first_iterate(matrix)
-        self._problem = Problem(matrix.dot, is_hermitian(matrix), self.k)
+        self._structure = Structure.of(matrix)
         return first
 
-    def _measure(self, matrix: Matrix, x: Array) -> float:
-        if self._problem.hermitian:
-            # For complex data SciPy's eigsh is its eigs, whose vectors need not be orthogonal.
-            x = np.linalg.qr(x)[0]
-        x = x / np.linalg.norm(x, axis=0)
+    def _iterates(self, matrix: Matrix, state: Iterate) -> Generator[Iterate, None, Iterate]:
+        n, hermitian = matrix.shape[0], self._structure.hermitian
+        direct_s = _costs.driver_s(n, n, 3 if hermitian else 60) if _costs.fits_driver(n, n) else float("inf")
+        if direct_s > _costs.NEGLIGIBLE_S and _krylov.has_room(n, self.k):
+            block, iteration_s = _krylov.choose_block(n, self.k, _costs.StepCost.measure(matrix))
+            if iteration_s < direct_s:
+                problem = _krylov.Problem(matrix.dot, n, double(matrix.dtype), hermitian, self.which, self._tol)
+                if found := (yield from self._iterate(problem, block, state, _costs.Allowance(direct_s))):
+                    verdict = self._verdict(matrix, found.vectors, found.operator_norm, "krylov", found.sensitivity)
+                    if verdict.reason is None or np.isinf(direct_s):
+                        return verdict
+        square = dense(gather(matrix))
+        values, vectors = _lapack(square, hermitian)
+        vectors = vectors[:, _krylov.ranking(values, self.which)[: self.k]]
+        yield Iterate(vectors, residual=EPS * n)
+        return self._verdict(matrix, vectors, float(column_norms(column_norms(square))), "lapack", None)
+
+    def _pairs(self, matrix: Matrix, x: Array) -> tuple[Array, Array]:
+        """The Rayleigh quotients, and the residuals."""
         images = matrix @ x
         values = np.einsum("ij,ij->j", x.conj(), images)
-        self._pairs = values.real if self._problem.hermitian else values, x
-        return max(map(norm, (images - x * values).T)) / (float(np.abs(values).max()) or 1.0)
+        return values.real if self._structure.hermitian else values, column_norms(images - x * values)
 
-    def _improve(self, matrix: Matrix, current: Iterate, report: Report) -> Array:
-        return top_eigenvectors(
-            self._problem,
-            current.x,
-            matrix.dtype,
-            self._tol,
-            self.seed,
-            lambda x, gap: report(Iterate(x, gap)),
-        )
+    def _verdict(self, matrix: Matrix, x: Array, size: float, method: str, sensitivity: Array | None) -> Iterate:
+        values, gaps = self._pairs(matrix, x := x / np.linalg.norm(x, axis=0))
+        rounding = ROUNDINGS * EPS * size + self._structure.hermitian * self._structure.asymmetry
+        residual, reason = self._relative(gaps, values, rounding), None
+        allowed = np.maximum(self._tol * np.abs(values), 1e4 * EPS * np.abs(values).max())
+        if not residual <= self._tol:
+            reason = self._stalled(residual, "Rounding errors have built up. Run it again with another seed.")
+        elif sensitivity is not None and not self._structure.hermitian:
+            if (doubt := sensitivity * EPS * size > np.maximum(allowed, 1e4 * EPS * size * (self.which != "LM"))).any():
+                reason = (
+                    f"The matrix is so far from normal that rounding may move eigenvalue {values[doubt][0]:.6g} by "
+                    f"{(sensitivity * EPS * size)[doubt][0]:.1g}. If its rows and columns are in different units, "
+                    "balance it; otherwise raise tol."
+                )
+        self._values = x, values
+        return Iterate(x, residual=residual, reason=reason, findings={"method": method})
 
-    def _fields(self, matrix: Matrix, x: Array) -> dict[str, Any]:
-        values, vectors = self._pairs
-        vectors = vectors / phases(vectors)
+    def _fields(self, matrix: Matrix, state: Iterate) -> Fields:
+        x, values = getattr(self, "_values", (None, None))
+        vectors = state.x / np.linalg.norm(state.x, axis=0)
+        values = values if x is state.x else self._pairs(matrix, vectors)[0]
+        assert values is not None
+        vectors, order = vectors / phases(vectors), _krylov.ranking(values, self.which)
         if matrix.dtype.kind != "c" and not values.imag.any():
             values, vectors = values.real, vectors.real
-        order = self._problem.leading(values, self.k)
         return {
-            "eigenvalues": values[order],
-            "eigenvectors": vectors[:, order],
-            "hermitian": self._problem.hermitian,
+            "eigenvalues": in_precision(values[order], matrix),
+            "eigenvectors": in_precision(vectors[:, order], matrix),
+            "hermitian": self._structure.hermitian,
+            "method": None,
         }
+
+
+def _lapack(square: Array, hermitian: bool) -> tuple[Array, Array]:
+    if not hermitian:
+        return np.linalg.eig(square)
+    # With its large rows first, a graded matrix keeps the accuracy of its small eigenvalues.
+    order = np.argsort(-np.abs(square).max(axis=1), kind="stable")
+    square = square[np.ix_(order, order)]
+    values, vectors = np.linalg.eigh(square / 2 + square.conj().T / 2)
+    if np.median(np.abs(values)) < 1e-5 * np.abs(values).max() and len(square) <= 1500:
+        from scipy.linalg import eigh
+
+        # Divide and conquer is accurate only beside the largest value. The QR algorithm does better.
+        values, vectors = eigh(square / 2 + square.conj().T / 2, driver="ev", check_finite=False)
+    return values, vectors[np.argsort(order)]
+
+
+def in_precision(values: Array, matrix: Matrix) -> Array:
+    """The work is done in double precision, and a result has the precision of the matrix."""
+    real = np.finfo(matrix.dtype).dtype
+    return values.astype(np.result_type(real, np.complex64) if values.dtype.kind == "c" else real, copy=False)

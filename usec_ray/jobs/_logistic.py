@@ -1,122 +1,310 @@
-"""Binary logistic regression."""
+"""Logistic regression, binary and multinomial."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.jobs._base import Array, Matrix, gather_targets, norm
-from usec_ray.jobs._columns import Whitening
+from usec_ray.jobs import _costs, _softmax
+from usec_ray.jobs._base import EPS, name_columns, norm
+from usec_ray.jobs._columns import Extremes, Rescaling, moments
+from usec_ray.jobs._conjugate import ConjugateGradients
+from usec_ray.jobs._factors import Design, gram, triangle
 from usec_ray.jobs._lstsq import Regression
-from usec_ray.jobs._stepwise import Iterate, Report
+from usec_ray.jobs._stepwise import Fields, Iterate, stepwise
+from usec_ray.jobs._whitening import Whitening
+from usec_ray.kernels.views import Array
+
+if TYPE_CHECKING:
+    from usec_ray import Matrix, Part
+
+_MOST_CLASSES = 1000
+_SAMPLED_ROWS_PER_WEIGHT = 60
+_GRAM_CONDITION = 1e4
+_FLAT = 1e-4
+_MOST_HESSIAN_S = 2.0
+_LONGEST_ROUND = 200
+
+_Survey = tuple[Extremes, Array]
 
 
-def _loss_change(part: Any, arg: tuple[Array, Array, Any]) -> tuple[float, Any, float, int]:
-    """From an anchor to a nearby point: the change in loss, and at the point, gradients and rows it gets wrong.
+def _survey(part: Part, _: None) -> _Survey:
+    assert part.y is not None
+    if part.y.size != len(part.y):
+        raise InputError(f"logistic takes one value per row, not {part.y[0].size}. Run it once per column.")
+    return Extremes.of_part(part), np.unique(part.y)[: _MOST_CLASSES + 1]
 
-    Near the optimum the change is far below the rounding of the loss itself, and a line search that
-    compared whole losses would stall at half the digits.
-    """
-    weights, offsets, positive = arg
-    change, offset_gradient, wrong = 0.0, 0.0, 0
-    gradient: Any = 0
-    for panel in part.panels():
-        signs = np.where(panel.y.ravel() == positive, 1.0, -1.0)
-        anchor, move = signs * (panel.x @ weights + offsets).T
-        loss = np.logaddexp(0, -anchor - move)
-        exact = np.log1p(np.exp(-np.logaddexp(0, anchor)) * np.expm1(-np.clip(move, -1, 1)))
-        change += np.where(np.abs(move) < 1, exact, loss - np.logaddexp(0, -anchor)).sum()
-        slopes = signs * np.expm1(-loss)
-        gradient += panel.x.T @ slopes
-        offset_gradient, wrong = offset_gradient + slopes.sum(), wrong + int(np.count_nonzero(anchor + move <= 0))
-    return change, gradient, offset_gradient, wrong
+
+def _both(ours: _Survey, theirs: _Survey) -> _Survey:
+    return ours[0] + theirs[0], np.union1d(ours[1], theirs[1])[: _MOST_CLASSES + 1]
+
+
+@dataclass(frozen=True)
+class _Point:
+    w: Array
+    gradient: Array
+    """In the whitened variables."""
+    wrong: int
+    sure: int
+    slopes: float
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """The inverse of the Hessian in the whitened variables is about root root^T."""
+
+    root: Array
+    """Square, or its diagonal."""
+    least: float
+
+    def times(self, v: Array, transposed: bool = False) -> Array:
+        return np.asarray(self.root * v if self.root.ndim == 1 else (self.root.T if transposed else self.root) @ v)
 
 
 @dataclass(kw_only=True)
 class Logistic(Regression):
-    """Minimise sum_i log(1 + exp(-y_i (x_i w + b))) + l2 |w|^2 / 2, by SciPy's L-BFGS-B.
+    """Minimise the summed logistic loss + l2 |w|^2 / 2. With more than two classes it is multinomial.
 
-    The targets take two values; the larger, or the later in the alphabet, is y = +1. l2 is 1 / C of
-    scikit-learn. Stops when |P^T g| <= tol sqrt(m), for the gradient g, the preconditioner P of
-    `LeastSquares`, and m rows. A step is one iteration, usually of one fused pass.
+    Of two classes the larger, or the later in the alphabet, is the positive one. l2 is 1 / C of
+    scikit-learn. SciPy's L-BFGS-B runs in rounds, each preconditioned by the Hessian at its start: of
+    all rows, of a sample, or only its diagonal, by cost. Stops when the relative Newton step is at most
+    tol, or the gradient is at rounding level. If some direction lowers the loss for ever, there is no
+    minimum, and the reason names its columns. A step is one iteration, usually of one fused pass.
 
     Args:
         tol: Default 1e-10.
-        intercept: Fit b, which is not penalised. Otherwise b = 0.
+        intercept: Fit an intercept, which is not penalised.
 
-    Result: `coefficients` (n,), `intercept`, `accuracy` on the training rows.
+    Result: `coefficients` (n,) or (n, classes), `intercept`, `accuracy` on the training rows, `classes`.
     """
 
     name = "logistic"
 
     def start(self, matrix: Matrix) -> Iterate:
         self._prepare(matrix, np.float64)
-        labels = np.unique(gather_targets(matrix, self.name))
+        found, labels = matrix.reduce_rows(_survey, None, _both)
         if matrix.dtype.kind == "c" or labels.dtype.kind == "c":
             raise InputError("logistic needs real data, but this is complex. Use its real and imaginary parts.")
-        if len(labels) != 2:
+        if not 2 <= len(labels) <= (20 if (labels % 1).any() else _MOST_CLASSES):
+            count = f"over {_MOST_CLASSES}" if len(labels) > _MOST_CLASSES else len(labels)
             raise InputError(
-                f"logistic needs exactly two classes, but the targets have {len(labels)} distinct values. "
-                "Check the target column, or use lstsq for a numeric one."
+                f"logistic needs two classes or a few more, but the targets have {count} distinct "
+                f"value{'s' * (len(labels) > 1)}. Check the target column, or use lstsq for a numeric one."
             )
-        self._positive, self._root_rows = labels[1], matrix.shape[0] ** 0.5
+        self._rescaling = Rescaling.of(found, self.intercept, least=self.l2**0.5)
+        self._model, self._stored, self._rows = (
+            _softmax.Model.of(self._rescaling, labels),
+            found.stored,
+            matrix.shape[0],
+        )
+        self._penalty = self.l2**0.5 * self._rescaling.scales
+        self._final: tuple[Array, int] | None = None
+        return self._iterate(np.zeros((matrix.shape[1] + 1, len(labels) - 1)), 1.0)
+
+    def _iterate(self, w: Array, residual: float) -> Iterate:
+        own = w[:-1] * self._rescaling.scales[:, None]
+        x = np.vstack([own, w[-1] - self._rescaling.shifts @ own])
+        return Iterate(x[:, 0] if x.shape[1] == 1 else x @ self._model.contrasts.T, residual=residual)
+
+    def _weights(self, state: Iterate) -> Array:
+        x = state.x[:, None] if state.x.ndim == 1 else state.x @ self._model.contrasts
+        return np.vstack([x[:-1] / self._rescaling.scales[:, None], x[-1] + self._rescaling.shifts @ x[:-1]])
+
+    def _choose_whitening(self, matrix: Matrix) -> None:
+        """Also sets the stride of the Hessian's rows, which is 0 for its diagonal alone."""
+        (rows, columns), scores = matrix.shape, len(self._model.labels) - 1
         # The loss curves by at most a quarter, which makes the penalty weigh four times as much.
-        self._whitening = Whitening.of(matrix, self.intercept, 4 * self.l2)
-        return Iterate(np.zeros(matrix.shape[1] + 1), 1.0)
+        design, penalty, size = Design(self._rescaling, None, self.intercept), 2 * self._penalty, scores * (columns + 1)
+        self._hessian_passes = scores**2 * _costs.gram_passes(matrix.shape, self._stored)
+        self._stride = 1 + rows // (_SAMPLED_ROWS_PER_WEIGHT * size) * (self._hessian_passes > 4)
+        if not _costs.fits_driver(size, size) or _costs.driver_s(size, size, 4) > _MOST_HESSIAN_S:
+            self._stride = 0
+            self._whitening = Whitening.diagonal(
+                *moments(matrix, self._rescaling, self.intercept), penalty, rows <= columns and not self.l2
+            )
+            return
+        for self._stride in sorted({self._stride, 1}, reverse=True):
+            found = Whitening.of_gram(gram(matrix, design, self._stride), penalty, _GRAM_CONDITION)
+            if found is not None and (self._stride == 1 or found.rank == columns):
+                self._whitening = found
+                return
+        self._whitening = Whitening.of_triangle(triangle(matrix, design), penalty, self._rescaling, rows)[0]
 
     def _move(self, u: Array) -> Array:
-        """From the solver's variables to the weights, with the intercept last."""
+        """From the whitened variables, as one vector, to the weights."""
+        u = u.reshape(len(self._model.labels) - 1, -1).T
         w = self._whitening.forward(u[:-1])
-        return np.append(w, self.intercept * u[-1] / self._root_rows - self._whitening.mean @ w)
+        return np.vstack([w, self.intercept * u[-1] / self._rows**0.5 - self._whitening.mean @ w])
 
-    def _evaluate(self, matrix: Matrix, anchor: Array, u: Array) -> tuple[float, Array]:
-        move = self._move(u)
-        both = np.stack([anchor, move], axis=1)
-        change, gradient, offset, self._wrong = matrix.sum_rows(_loss_change, (both[:-1], both[-1], self._positive))
-        change += self.l2 * (anchor[:-1] + move[:-1] / 2) @ move[:-1]
-        gradient = gradient - offset * self._whitening.mean + self.l2 * (anchor + move)[:-1]
-        gradient = np.append(self._whitening.adjoint(gradient), self.intercept * offset / self._root_rows)
-        self._residual: float = norm(gradient) / self._root_rows
-        return float(change), gradient
+    def _whiten(self, gradient: Array) -> Array:
+        """The transpose of `_move`."""
+        u = self._whitening.adjoint(gradient[:-1] - np.outer(self._whitening.mean, gradient[-1]))
+        return np.vstack([u, self.intercept * gradient[-1] / self._rows**0.5]).T.ravel()
 
-    def _measure(self, matrix: Matrix, x: Array) -> float:
-        self._evaluate(matrix, x, np.zeros(self._whitening.size + 1))
-        return self._residual
+    def _evaluate(self, matrix: Matrix, anchor: Array, move: Array) -> tuple[float, _Point]:
+        change, gradient, wrong, sure, squares = matrix.sum_rows(_softmax.loss_change, (self._model, anchor, move))
+        penalty = self._penalty[:, None]
+        change += np.vdot(penalty * (anchor + move / 2)[:-1], penalty * move[:-1])
+        gradient[:-1] += penalty**2 * (anchor + move)[:-1]
+        return float(change), _Point(anchor + move, self._whiten(gradient), wrong, sure, squares**0.5)
 
-    def _improve(self, matrix: Matrix, current: Iterate, report: Report) -> Array:
+    def _curvature(self, matrix: Matrix, w: Array) -> _Curvature:
+        whitening, scores = self._whitening, w.shape[1]
+        if not self._stride:
+            squares, sums, total = matrix.sum_rows(_softmax.hessian_diagonal, (self._model, w))
+            mean = whitening.mean[:, None]
+            diagonal = whitening.factor[:, None] ** 2 * (
+                squares - 2 * mean * sums + mean**2 * total + self._penalty[:, None] ** 2
+            )
+            if not self.l2 and self._rows <= len(mean):
+                diagonal = np.full_like(diagonal, diagonal.max())
+            diagonal = np.maximum(np.vstack([diagonal, total[0] / self._rows]).T.ravel(), 1e-12)
+            return _Curvature(1 / np.sqrt(diagonal), 0.0)
+        size = whitening.rank + 1
+        basis = np.vstack([whitening.factor, -whitening.mean @ whitening.factor])
+        on_workers = whitening.scaled_condition > _GRAM_CONDITION
+        blocks = matrix.sum_rows(_softmax.hessian, (self._model, w, self._stride, basis if on_workers else None))
+        turn = np.eye(size)[:, :-1] if on_workers else basis
+        turn = np.hstack([turn, np.eye(len(turn))[:, -1:] * self.intercept / self._rows**0.5])
+        blocks = turn.T @ blocks @ turn
+        penalised = self._penalty[:, None] * whitening.factor
+        for a in range(scores):
+            blocks[a, a, :-1, :-1] += penalised.T @ penalised
+            blocks[a, a, -1, -1] += not self.intercept
+        for a, b in combinations(range(scores), 2):
+            blocks[b, a] = blocks[a, b]
+        values, axes = np.linalg.eigh(blocks.transpose(0, 2, 1, 3).reshape(scores * size, -1))
+        if self._stride > 1 and values[0] < _FLAT:
+            # A few rows may hold all the curvature in some direction, and a sample can miss them.
+            self._stride = 1
+            return self._curvature(matrix, w)
+        return _Curvature(axes / np.sqrt(values := np.maximum(values, 1e-14)), float(values[0]))
+
+    def _relative(self, move: Array, w: Array) -> float:
+        """In log-odds for a typical value of each column. Weights near zero are no scale to measure against."""
+        units = np.append(self._whitening.lengths / self._rows**0.5, 1.0)[:, None]
+        return norm(units * move) / max(norm(units * w), 1e-2)
+
+    def _iterates(self, matrix: Matrix, state: Iterate) -> Generator[Iterate, None, Iterate]:
+        self._choose_whitening(matrix)
+        w = self._weights(state)
+        point, previous, idle_rounds = self._evaluate(matrix, w, 0 * w)[1], float("inf"), 0
+        while True:
+            curvature = self._curvature(matrix, point.w)
+            newton = curvature.times(curvature.times(point.gradient, transposed=True))
+            error = self._relative(self._move(newton), point.w)
+            current = self._iterate(point.w, min(error, 1.0))
+            if not self.l2 and point.sure and curvature.least < _FLAT:
+                if (reason := (yield from self._separation(matrix, point, current))) is not None:
+                    return self._verdict(point, error, reason)
+            # A sample can overstate the curvature by its stride. And below 1, a Newton step proves a minimum.
+            accurate = self._stride and error * self._stride <= self._tol and norm(newton) * self._stride < 0.5
+            noise = EPS * self._whitening.scaled_condition * len(newton) ** 0.5 * point.slopes
+            rounded = norm(point.gradient) <= noise * (2 + 100 * idle_rounds)
+            if accurate or (rounded and error <= self._reachable(1e-4)):
+                return self._verdict(point, error, None)
+            if idle_rounds > 2:
+                cause = "The classes are nearly separable, or the columns nearly dependent. Raise l2."
+                return self._verdict(point, error, self._stalled(error, cause))
+            yield current
+            goal = 0.3 * min(1.0, self._tol / self._stride / error) if self._stride else noise / norm(point.gradient)
+            gain, point = yield from stepwise(lambda report: self._round(matrix, point, curvature, error, goal, report))  # noqa: B023
+            size = norm(point.gradient)
+            idle_rounds = 0 if size < previous / 2 or gain > 1e-13 * self._rows else idle_rounds + 1
+            previous = min(previous, size)
+
+    def _round(
+        self,
+        matrix: Matrix,
+        start: _Point,
+        curvature: _Curvature,
+        error: float,
+        goal: float,
+        report: Callable[[Iterate], None],
+    ) -> tuple[float, _Point]:
+        """Iterate until the gradient has fallen by `goal`, or a new Hessian would pay. Return the loss gained."""
         from scipy.optimize import minimize
 
-        def on_iteration(u: Array) -> None:
-            report(Iterate(current.x + self._move(u), self._residual))
-            if self._residual <= self._tol / 2 or self._separates():
+        # In these units the first trial, which has length 1, is the Newton step.
+        unit = norm(curvature.times(start.gradient, transposed=True)) or 1.0
+        latest = best = 0.0, start
+        length = _LONGEST_ROUND if not self._stride else max(3.0, self._hessian_passes / self._stride)
+        lefts = [1.0]
+
+        def objective(v: Array) -> tuple[float, Array]:
+            nonlocal latest
+            latest = self._evaluate(matrix, start.w, self._move(unit * curvature.times(v))) if v.any() else (0.0, start)
+            return latest[0] / unit**2, curvature.times(latest[1].gradient, transposed=True) / unit
+
+        def on_iteration(_: Array) -> None:
+            nonlocal best
+            best = latest
+            lefts.append(norm(curvature.times(best[1].gradient, transposed=True)) / unit)
+            report(self._iterate(best[1].w, min(error, 1.0) * min(lefts[-1], 1.0)))
+            slow = len(lefts) > length and (not self._stride or lefts[-1] > 0.15**2 * lefts[-3])
+            if lefts[-1] <= max(goal, 1e-12) or slow or not (self.l2 or best[1].wrong or not best[1].sure):
                 raise StopIteration
 
-        found = minimize(
-            lambda u: self._evaluate(matrix, current.x, u),
-            np.zeros(self._whitening.size + 1),
+        options = {"maxcor": 30, "ftol": 0, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxls": 30}
+        minimize(
+            objective,
+            np.zeros(len(start.gradient)),
             jac=True,
             method="L-BFGS-B",
             callback=on_iteration,
-            options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxls": 40},
+            options=options,
         )
-        return np.asarray(current.x + self._move(found.x))
+        return -best[0], best[1]
 
-    def _separates(self) -> bool:
-        return not self.l2 and not self._wrong
+    def _separation(self, matrix: Matrix, point: _Point, current: Iterate) -> Generator[Iterate, None, str | None]:
+        """Look for a direction that makes some rows surer and none less sure.
 
-    def done(self, state: Iterate) -> bool:
-        return super().done(state) or (state.checked and hasattr(self, "_wrong") and self._separates())
+        The candidate is the part of the weights that acts only on classes that rows have already ruled out.
+        """
+        direction = point.w
+        if point.wrong:
 
-    def _fields(self, matrix: Matrix, x: Array) -> dict[str, Any]:
-        fields = {
-            "coefficients": x[:-1],
-            "intercept": float(x[-1]),
-            "accuracy": 1 - self._wrong / matrix.shape[0],
+            def product(v: Array) -> Array:
+                return self._whiten(matrix.sum_rows(_softmax.open_product, (self._model, point.w, v)))[:, None]
+
+            b = product(point.w)
+            solver = ConjugateGradients(
+                lambda u: product(self._move(u)), b, np.array([1e-11 * norm(b)]), _LONGEST_ROUND
+            )
+            for _ in solver:
+                yield current
+            direction = point.w - self._move(solver.x)
+        loss, gain = matrix.reduce_rows(_softmax.margin_range, (self._model, direction), np.maximum)
+        if gain < 0.1 or loss > 1e-8 * gain:
+            return None
+        sizes = np.linalg.norm(direction[:-1], axis=1) * self._whitening.lengths
+        columns = [int(j) for j in np.argsort(-sizes, kind="stable") if sizes[j] > 1e-4 * sizes.max()]
+        what = "Some rows are separable from the other classes" if point.wrong else "The classes are separable"
+        return (
+            f"{what} by {name_columns(matrix, columns)}, so there is no finite minimum: without a penalty the "
+            "weights grow for ever. Give l2 above 0, or drop or merge those columns."
+        )
+
+    def _verdict(self, point: _Point, error: float, reason: str | None) -> Iterate:
+        verdict = replace(self._iterate(point.w, error), reason=reason)
+        self._final = verdict.x, point.wrong
+        return verdict
+
+    def _fields(self, matrix: Matrix, state: Iterate) -> Fields:
+        if self._final is not None and self._final[0] is state.x:
+            wrong = self._final[1]
+        else:
+            w = self._weights(state)
+            wrong = matrix.sum_rows(_softmax.loss_change, (self._model, w, 0 * w))[2]
+        labels = self._model.labels.tolist()
+        return {
+            "coefficients": state.x[:-1],
+            "intercept": float(state.x[-1]) if state.x.ndim == 1 else state.x[-1],
+            "accuracy": 1 - wrong / matrix.shape[0],
+            "classes": [matrix.classes[code] for code in labels] if matrix.classes else labels,
         }
-        if self._separates():
-            reason = "The classes are separable, so without a penalty the weights grow for ever. Give l2 above 0."
-            fields |= {"converged": False, "reason": reason}
-        return fields

@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from usec_ray.errors import require_number
-from usec_ray.jobs._base import Array, Matrix, gather_targets, norm, require_targets
-from usec_ray.jobs._columns import Whitening, centred_gram
-from usec_ray.jobs._stepwise import Iterate, Refining, Report
+from usec_ray.jobs import _costs
+from usec_ray.jobs._base import EPS, column_norms, double, name_columns, nonzero, random_vectors, require_targets
+from usec_ray.jobs._columns import Rescaling, moments, normal_product, survey, target_columns
+from usec_ray.jobs._conjugate import ConjugateGradients
+from usec_ray.jobs._factors import Design, gram, triangle
+from usec_ray.jobs._stepwise import Fields, Iterate, Solver
+from usec_ray.jobs._whitening import Whitening
+from usec_ray.kernels.views import Array
 
+if TYPE_CHECKING:
+    from usec_ray import Matrix, Part
+
+# Up to here, each correction through the Gram matrix gains six digits or more.
+_GRAM_CONDITION = 1e5
 # Beyond this, conjugate gradients on normal equations gain less than a fresh residual does.
 _MOST_PER_ROUND = 1e-12
+_TYPICAL_ITERATIONS = 60
+_EXTENDED_IS_FREE = 2**20
+_PATIENCE_S = 60.0
+
+Attempt = Generator[Iterate, None, Iterate | None]
 
 
 @dataclass(kw_only=True)
-class Regression(Refining):
+class Regression(Solver[Iterate]):
     intercept: bool = False
     l2: float = 0.0
 
@@ -25,72 +41,226 @@ class Regression(Refining):
         super().__post_init__()
         self.l2 = require_number("l2", self.l2, zero=True)
 
-    def _check(self, shape: tuple[int, int], has_targets: bool) -> None:
+    def check(self, shape: tuple[int, int], has_targets: bool) -> None:
         require_targets(self.name, has_targets, "--target or --rhs")
+
+
+def _residuals(part: Part, arg: tuple[Design, Array, Array]) -> tuple[Array, ...]:
+    """Z^H r, and the sums of r, |r|^2, Y and |Y|^2, for r = Y - Z w - b. It works in the precision of w."""
+    (design, w, offset), totals = arg, list[Array]()
+    assert design.targets is not None
+    for panel in part.panels():
+        z, y = design.columns.apply(panel.x, w.real.dtype), design.targets.apply(target_columns(panel.y), w.real.dtype)
+        r = y - offset - z @ w
+        terms = (z.T @ r.conj()).conj(), r.sum(0), (np.abs(r) ** 2).sum(0), y.sum(0), (np.abs(y) ** 2).sum(0)
+        totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
+    return tuple(totals)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """How well some weights fit, in rescaled units, with an entry or a column for each target."""
+
+    descent: Array
+    offset: Array
+    """The best intercept for these weights."""
+    misfit: Array
+    spread: Array
+    """The lengths of the residual, and of the targets about their mean."""
 
 
 @dataclass(kw_only=True)
 class LeastSquares(Regression):
-    """Minimise |X w + b - y|^2 + l2 |w|^2, with y the matrix's targets, in double precision.
+    """Minimise |X w + b - y|^2 + l2 |w|^2, with y the matrix's targets, which may have several columns.
 
-    SciPy's cg runs on the preconditioned normal equations, one fused step an iteration, and is
-    refined from the true residual. Stops when |P^H g| <= tol |y|, where g is half the gradient, P the
-    preconditioner, and y is centred if there is an intercept. For up to 512 columns this is about
-    the relative error of the fitted values, and of several exact minima the shortest w is returned.
+    With up to 4,096 columns, one pass makes X^H X, or a QR factor if squaring loses too much. Wide
+    or very sparse data goes to conjugate gradients. Either answer is corrected from its true residual,
+    and the job stops when the relative correction is at most tol, or has stopped shrinking at the
+    level of QR's own rounding error. Of several exact minima the shortest w is returned.
 
     Args:
-        tol: Default 1e-10, or ten roundings times the estimated condition number if that is more.
+        tol: Default 1e-10. The job works in double precision whatever the matrix is.
         intercept: Fit b, which is not penalised. Otherwise b = 0.
 
-    Result: `coefficients` (n,), `intercept`, `rmse`.
+    Result: `coefficients` (n,) or (n, targets); `intercept`, `rmse` and `r2` for each target;
+    `rank`, `condition`, `method`, and a `warning` if a direction was dropped.
     """
 
     name = "lstsq"
 
     def start(self, matrix: Matrix) -> Iterate:
         self._prepare(matrix, np.float64)
-        y = gather_targets(matrix, self.name)
-        y = y.astype(np.result_type(y.dtype, np.float64))
-        self._target_mean = y.mean() if self.intercept else 0.0
-        # A constant y leaves only rounding after centring, which is no scale to measure against.
-        self._scale = max(norm(y - self._target_mean), 1e-5 * norm(y)) or 1.0
-        self._whitening = Whitening.of(matrix, self.intercept, self.l2)
-        if self.tol is None:
-            self._tol = max(self._tol, 10 * float(np.finfo(float).eps) * self._whitening.condition)
-        return Iterate(np.zeros(matrix.shape[1], np.result_type(matrix.dtype, y.dtype)), 1.0)
+        x, y = survey(matrix, with_targets=True)
+        self._stored, self._dtype = x.stored, double(np.result_type(x.low, y.low))
+        self._wide = matrix.shape[0] - self.intercept < matrix.shape[1] and not self.l2
+        self._columns = Rescaling.of(x, self.intercept, uniform=self._wide, least=self.l2**0.5)
+        self._targets = Rescaling.of(y, self.intercept)
+        self._design = Design(self._columns, self._targets, self.intercept)
+        self._penalty = self.l2**0.5 * self._columns.scales
+        self._mean, self._target_mean = np.zeros(matrix.shape[1]), np.zeros(len(y.low))
+        self._final: tuple[Array, _Fit] | None = None
+        return self._iterate(np.zeros((matrix.shape[1], len(y.low)), self._dtype), 1.0)
 
-    def _measure(self, matrix: Matrix, x: Array) -> float:
-        gradient, self._squares = centred_gram(matrix, self._whitening.mean, x, self._target_mean)
-        self._descent = -self._whitening.adjoint(gradient + self.l2 * x)
-        return norm(self._descent) / self._scale
+    def _iterate(self, w: Array, residual: float) -> Iterate:
+        x = (w * self._columns.scales[:, None] / self._targets.scales).astype(self._dtype)
+        return Iterate(x[:, 0] if x.shape[1] == 1 else x, residual=residual)
 
-    def _improve(self, matrix: Matrix, current: Iterate, report: Report) -> Array:
-        from scipy.sparse.linalg import LinearOperator, cg
+    def _weights(self, state: Iterate) -> Array:
+        return np.asarray(state.x.reshape(len(state.x), -1) / self._columns.scales[:, None] * self._targets.scales)
 
-        whitening, size, left = self._whitening, norm(self._descent), 1.0
-
-        def normal(u: Array) -> Any:
-            w = whitening.forward(u)
-            return whitening.adjoint(centred_gram(matrix, whitening.mean, w)[0] + self.l2 * w)
-
-        def watch(r: Array) -> Array:
-            nonlocal left
-            left = norm(r)
-            return r.copy()
-
-        def moved(u: Array) -> Array:
-            return np.asarray(current.x + size * whitening.forward(u))
-
-        shape = (whitening.size, whitening.size)
-        correction, _ = cg(
-            LinearOperator(shape, normal, dtype=current.x.dtype),
-            self._descent / size,
-            rtol=max(0.01 * self._tol / current.residual, _MOST_PER_ROUND),
-            M=LinearOperator(shape, watch, dtype=current.x.dtype),
-            callback=lambda u: report(Iterate(moved(u), current.residual * left)),
+    def _iterates(self, matrix: Matrix, state: Iterate) -> Generator[Iterate, None, Iterate]:
+        rows, columns = matrix.shape
+        fits = _costs.fits_driver(columns if self.l2 else min(rows, columns), columns)
+        gram_passes, qr_passes = (f(matrix.shape, self._stored) for f in (_costs.gram_passes, _costs.qr_passes))
+        direct_passes, driver_s = (
+            qr_passes if self._wide else gram_passes,
+            _costs.driver_s(min(rows, columns), columns, 10),
         )
-        return moved(correction)
+        # An iteration needs more passes than this, and never settles rank and condition as well.
+        obvious = fits and direct_passes < _TYPICAL_ITERATIONS and driver_s < 10 * _costs.NEGLIGIBLE_S
+        found = None
+        if not obvious:
+            cost = _costs.StepCost.measure(matrix)
+            direct_s = cost.seconds(1, direct_passes) + driver_s if fits else float("inf")
+            if cost.seconds(_TYPICAL_ITERATIONS, 3) < direct_s:
+                found = yield from self._by_iteration(matrix, self._weights(state), _costs.Allowance(direct_s))
+                settled = found is not None and found.reason is None and (found.findings or {})["rank"] is not None
+                qr_s = cost.seconds(1, qr_passes) + driver_s
+                if found is not None and (settled or not fits or (found.reason is None and qr_s > _PATIENCE_S)):
+                    return found
+        found = None if self._wide else (yield from self._by_gram(matrix))
+        return found if found is not None and found.reason is None else (yield from self._by_qr(matrix))
 
-    def _fields(self, matrix: Matrix, x: Array) -> dict[str, Any]:
-        intercept = (self._target_mean - self._whitening.mean @ x).item() if self.intercept else 0.0
-        return {"coefficients": x, "intercept": intercept, "rmse": (self._squares / matrix.shape[0]) ** 0.5}
+    def _by_gram(self, matrix: Matrix) -> Attempt:
+        found = gram(matrix, self._design)
+        if (whitening := Whitening.of_gram(found, self._penalty, _GRAM_CONDITION)) is None:
+            return None
+        self._mean, self._target_mean = found.mean, found.target_mean
+        return (yield from self._corrected(matrix, whitening, whitening.adjoint(found.crossed), "gram"))
+
+    def _by_qr(self, matrix: Matrix) -> Generator[Iterate, None, Iterate]:
+        found = triangle(matrix, self._design)
+        self._mean, self._target_mean = found.mean, found.target_mean
+        whitening, solution = Whitening.of_triangle(found, self._penalty, self._columns, matrix.shape[0])
+        return (yield from self._corrected(matrix, whitening, solution, "qr"))
+
+    def _corrected(
+        self, matrix: Matrix, whitening: Whitening, solution: Array, method: str
+    ) -> Generator[Iterate, None, Iterate]:
+        # Residuals in extended precision put the answer safely ahead of plain QR, where that costs little.
+        extended = method == "qr" or self._stored * solution.shape[1] <= _EXTENDED_IS_FREE
+        w = whitening.forward(solution).astype(np.result_type(self._dtype, np.longdouble if extended else float))
+        condition, previous = whitening.scaled_condition, float("inf")
+        yield self._iterate(w, min(0.5, EPS * condition**2))
+        while True:
+            fit = self._fit(matrix, w)
+            change = whitening.forward(whitening.adjoint(fit.descent.astype(self._dtype)))
+            error, verdict = self._judge(w, change, fit, whitening.lengths, condition, previous)
+            w, previous = w + change, error
+            if verdict is not None:
+                findings = {"rank": whitening.rank, "condition": whitening.condition(self._columns), "method": method}
+                return replace(verdict, findings=findings | {"warning": self._dropped(matrix, whitening)})
+            yield self._iterate(w, error)
+
+    def _dropped(self, matrix: Matrix, whitening: Whitening) -> str | None:
+        if not (missing := matrix.shape[1] - whitening.rank):
+            return None
+        assert whitening.undetermined is not None
+        involved = name_columns(matrix, whitening.undetermined.tolist())
+        cause = "There are too few rows" if self._wide else f"The data does not tell apart the effects of {involved}"
+        cause += " and the intercept" * (self.intercept and not self._wide and len(whitening.undetermined) == missing)
+        return (
+            f"{cause}: the rank is {whitening.rank} of {matrix.shape[1]}, so {missing} direction{'s' * (missing > 1)} "
+            "had to be dropped, and of all the best fits this is the shortest. Remove columns, or give l2 above 0."
+        )
+
+    def _by_iteration(self, matrix: Matrix, w: Array, allowance: _costs.Allowance) -> Attempt:
+        self._mean, lengths = moments(matrix, self._columns, self.intercept)
+        whitening = Whitening.diagonal(self._mean, lengths, self._penalty, equal=self._wide)
+        columns, targets = w.shape
+
+        def normal(u: Array) -> Array:
+            v = whitening.forward(u)
+            return whitening.adjoint(
+                normal_product(matrix, self._columns, self._mean, v) + self._penalty[:, None] ** 2 * v
+            )
+
+        # A problem with a known answer rides along in the first round. It shows directions that the targets miss.
+        known: Array | None = random_vectors(columns, 1, self._dtype, 0) * (lengths > 0)[:, None]
+        condition, full_rank, previous = 1.0, False, float("inf")
+        self._target_mean = self._fit(matrix, 0 * w).offset
+        while True:
+            fit = self._fit(matrix, w)
+            b = whitening.adjoint(fit.descent)
+            # Below the rounding error of the gradient there is nothing left to solve for.
+            noise = 2 * EPS * column_norms(whitening.adjoint(whitening.lengths[:, None])) * fit.misfit
+            if known is not None:
+                b, noise = np.hstack([b, normal(known)]), np.r_[noise, 0]
+            goals = np.maximum(_MOST_PER_ROUND * column_norms(b), noise)
+            solver = ConjugateGradients(normal, b, goals, 20 * min(matrix.shape) + 100)
+            for _ in solver:
+                if allowance.spent():
+                    return None
+                yield self._iterate(w + whitening.forward(solver.x[:, :targets]), min(previous, 1) * solver.left.max())
+            change = whitening.forward(solver.x[:, :targets])
+            if known is not None:
+                missed = column_norms(solver.x[:, targets:] - known)[0] * columns**0.5
+                condition, full_rank = solver.condition() ** 0.5, missed < 1e-3 and bool(whitening.lengths.all())
+            error, verdict = self._judge(w, change, fit, whitening.lengths, condition, previous)
+            if not solver.solved:
+                cause = "The columns are too nearly dependent for an iteration. Remove some, or give l2 above 0."
+                verdict = replace(self._iterate(w + change, error), reason=self._stalled(error, cause))
+            if verdict is not None:
+                warning = (
+                    "Some combination of the columns is zero or nearly so. That direction was dropped, and other "
+                    "coefficients fit as well as these. Remove columns, or give l2 above 0."
+                )
+                findings = {"rank": columns if full_rank else None, "condition": condition, "method": "cg"}
+                return replace(verdict, findings=findings | {"warning": None if full_rank else warning})
+            w, previous, known = w + change, error, None
+
+    def _fit(self, matrix: Matrix, w: Array) -> _Fit:
+        rows, offset = matrix.shape[0], self._target_mean - self._mean @ w
+        back, total, squares, y_total, y_squares = matrix.sum_rows(_residuals, (self._design, w, offset))
+        left_over = self.intercept * total / rows
+        return _Fit(
+            back - np.outer(self._mean.conj(), total) - self._penalty[:, None] ** 2 * w,
+            offset + left_over,
+            np.sqrt(np.maximum(squares - rows * np.abs(left_over) ** 2, 0)).astype(float),
+            np.sqrt(np.maximum(y_squares - self.intercept * np.abs(y_total) ** 2 / rows, 0)).astype(float),
+        )
+
+    def _judge(
+        self, w: Array, change: Array, fit: _Fit, lengths: Array, condition: float, previous: float
+    ) -> tuple[float, Iterate | None]:
+        """The relative size of a correction, and the verdict if it is the last."""
+        # Targets that no column explains give weights of zero, which are no scale to measure against.
+        sizes = nonzero(np.maximum(column_norms(lengths[:, None] * w.astype(self._dtype)), 1e-5 * fit.spread))
+        error = float((column_norms(lengths[:, None] * change) / sizes).max())
+        if error > self._tol and error < previous / 2:
+            return error, None
+        rounding = 10 * EPS * condition * (1 + float(((fit.spread + condition * fit.misfit) / sizes).max()))
+        verdict = self._iterate(w + change, error)
+        if not error <= self._reachable(min(rounding, 1e-2)):
+            cause = f"The columns are nearly dependent (condition {condition:.1g}). Remove some, or give l2 above 0."
+            return error, replace(verdict, reason=self._stalled(error, cause))
+        self._final = verdict.x, replace(fit, offset=self._intercepts(w + change, fit.offset - self._mean @ change))
+        return error, verdict
+
+    def _intercepts(self, w: Array, offset: Array) -> Array:
+        shifted = offset - (self._columns.shifts * self._columns.scales) @ w
+        return np.asarray(shifted / self._targets.scales + self._targets.shifts).astype(self._dtype)
+
+    def _fields(self, matrix: Matrix, state: Iterate) -> Fields:
+        if self._final is not None and self._final[0] is state.x:
+            fit = self._final[1]
+        else:
+            w = self._weights(state).astype(np.result_type(self._dtype, np.longdouble))
+            fit = replace(fit := self._fit(matrix, w), offset=self._intercepts(w, fit.offset))
+        by_target = {
+            "intercept": fit.offset if self.intercept else np.zeros(len(fit.offset)),
+            "rmse": fit.misfit / self._targets.scales / matrix.shape[0] ** 0.5,
+            "r2": 1 - (fit.misfit / nonzero(fit.spread)) ** 2,
+        }
+        shaped = {name: values.item() if state.x.ndim == 1 else values for name, values in by_target.items()}
+        return {"coefficients": state.x, **shaped, "rank": None, "condition": None, "method": None, "warning": None}

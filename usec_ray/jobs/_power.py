@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from usec_ray.errors import InputError, require_count
-from usec_ray.jobs._base import Array, BuiltIn, Matrix, norm, phases, random_vector
+from usec_ray.jobs._base import BuiltIn, norm, phases, random_vectors
+from usec_ray.kernels.views import Array
+
+if TYPE_CHECKING:
+    from usec_ray import Matrix
 
 _DIAGNOSE_EVERY = 10
 
@@ -25,14 +29,17 @@ class PowerState:
     errors: list[float] = field(default_factory=list)
     suspicion: str | None = None
     hopeless: bool = False
+    drift: float | None = None
+    """The relative way that the eigenvalue has still to go. None in old checkpoints, which are judged again."""
 
 
 @dataclass(kw_only=True)
 class PowerIteration(BuiltIn):
     """The eigenvalue of largest magnitude, and its eigenvector, of a square matrix.
 
-    Stops when |A v - lambda v| <= tol |lambda|, for a unit v and lambda = v^H A v. It gives up early
-    on a dominant complex or plus/minus pair, on which the method cannot converge.
+    Stops when |A v - lambda v| <= tol |lambda|, for a unit v and lambda = v^H A v, and lambda itself has
+    settled to tol. Of a plus/minus pair, as in a bipartite graph, it gives the positive one. It gives up
+    early on a dominant complex pair, on which the method cannot converge.
 
     Args:
         tol: Default 1e-10, or 1e-5 in single precision.
@@ -60,57 +67,95 @@ class PowerIteration(BuiltIn):
             if reference.shape != matrix.shape[:1] or not 0 < norm(reference) < np.inf:
                 raise InputError(f"reference must be finite, not zero, and of shape {matrix.shape[:1]}.")
             self._reference = reference / norm(reference)
-        return PowerState(random_vector(matrix.shape[0], matrix.dtype, self.seed))
+        return PowerState(random_vectors(matrix.shape[0], 1, matrix.dtype, self.seed)[:, 0])
 
     def step(self, matrix: Matrix, state: PowerState) -> PowerState:
-        v = state.vector if state.image is None else state.image / norm(state.image)
+        v = state.image / norm(state.image) if state.image is not None and state.image.any() else state.vector
         image = matrix @ v
         eigenvalue = np.vdot(v, image).item()
         if not np.isfinite(eigenvalue):
             reason = f"A product overflowed {matrix.dtype}. Scale the matrix down."
-            return PowerState(v, image, eigenvalue, suspicion=reason, hopeless=True, errors=state.errors)
+            return PowerState(v, image, eigenvalue, suspicion=reason, hopeless=True, errors=state.errors, drift=np.inf)
         gap = norm(image - eigenvalue * v)
         residual = gap / abs(eigenvalue) if eigenvalue else (float("inf") if gap else 0.0)
         new = PowerState(v, image, eigenvalue, residual, state.count + 1, state.errors, state.suspicion)
+        new.drift = _drift(state, new)
         if self.reference is not None:
             overlap = np.vdot(self._reference, v)
             new.errors.append(norm(v - self._reference * (overlap / abs(overlap) if overlap else 1)) ** 2)
         if new.count % _DIAGNOSE_EVERY == 0 and residual > self._tol:
+            if (winner := _winner_of_pair(state, new, self._tol)) is not None:
+                return PowerState(winner[0], None, winner[1], residual, new.count, new.errors)
             new.suspicion, new.hopeless = _diagnose(state, new)
         return new
 
     def done(self, state: PowerState) -> bool:
-        return state.residual <= self._tol or state.hopeless
+        return self._converged(state) or (state.hopeless and state.drift is not None)
 
-    def result(self, matrix: Matrix, state: PowerState) -> dict[str, Any]:
+    def _converged(self, state: PowerState) -> bool:
+        return state.drift is not None and state.residual <= self._tol and state.drift <= self._tol
+
+    def result(self, matrix: Matrix, state: PowerState) -> dict[str, object]:
         limit = "" if state.hopeless else "The step limit was reached. "
-        fields = {
-            "converged": state.residual <= self._tol,
+        fields: dict[str, object] = {
+            "converged": self._converged(state),
             "reason": state.suspicion and limit + state.suspicion,
             "eigenvalue": state.eigenvalue,
             "eigenvector": state.vector / phases(state.vector),
         }
-        errors = {"nmse": state.errors[-1], "nmse_history": np.array(state.errors)} if state.errors else {}
+        errors: dict[str, object] = (
+            {"nmse": state.errors[-1], "nmse_history": np.array(state.errors)} if state.errors else {}
+        )
         return fields | errors
+
+
+def _drift(old: PowerState, new: PowerState) -> float:
+    """Without symmetry, a small residual can go with a wrong eigenvalue. Then that is still on the move."""
+    if not new.residual:
+        return 0.0
+    change = abs(new.eigenvalue - old.eigenvalue) / (abs(new.eigenvalue) or 1.0)
+    rate = min(0.99, new.residual / old.residual) if old.residual else 0.0
+    return max(0.0, change - 16 * float(np.finfo(new.vector.dtype).eps)) / (1 - rate)
+
+
+def _on_plane(old: PowerState, new: PowerState) -> tuple[Array, Array, Array]:
+    """The last two iterates, their images at a scale near 1, and the matrix as it acts on their plane."""
+    assert old.image is not None and new.image is not None
+    plane, images = np.stack([old.vector, new.vector], 1), np.stack([old.image, new.image], 1) / norm(new.image)
+    return plane, images, np.linalg.lstsq(plane, images, rcond=None)[0]
+
+
+def _winner_of_pair(old: PowerState, new: PowerState, tol: float) -> tuple[Array, complex] | None:
+    """Once only two eigenvalues of opposite sign are left in the iterates, the larger; of equals, the positive."""
+    assert new.image is not None
+    plane, images, projected = _on_plane(old, new)
+    values, axes = np.linalg.eig(projected)
+    if values.dtype.kind != plane.dtype.kind or abs(values.sum()) > 0.1 * abs(values[0]):
+        return None
+    vectors, exact = plane @ axes, max(tol / 4, 16 * float(np.finfo(plane.dtype).eps))
+    if (
+        np.linalg.norm(images @ axes - vectors * values, axis=0) > exact * np.linalg.norm(vectors * values, axis=0)
+    ).any():
+        return None
+    best = int(np.argmax(np.abs(values) * (1 + 4 * exact * (values.real > 0))))
+    return vectors[:, best] / norm(vectors[:, best]), values[best].item() * norm(new.image)
 
 
 def _diagnose(old: PowerState, new: PowerState) -> tuple[str, bool]:
     """The likely obstacle, and whether it is certain, from the eigenvalues on the last two iterates' plane."""
-    assert old.image is not None and new.image is not None
+    assert new.image is not None
     eps, scale = float(np.finfo(new.vector.dtype).eps), norm(new.image)
     if new.residual < 1e3 * eps:
         return f"The residual is near the rounding level of {new.vector.dtype}. Raise tol.", False
-    plane, images = np.stack([old.vector, new.vector], 1), np.stack([old.image, new.image], 1) / scale
-    projected = np.linalg.lstsq(plane, images, rcond=None)[0]
+    plane, images, projected = _on_plane(old, new)
     first, second = sorted(np.linalg.eigvals(projected).astype(complex), key=abs, reverse=True)
     misfit, ratio = norm(images - plane @ projected), abs(second) / (abs(first) or 1.0)
     remedy = "Use eigs, which finds several eigenvalues at once."
     if ratio < 0.99 or abs(first - second) < 0.01 * abs(first) or misfit > 0.1:
         return f"Several eigenvalues are probably close to the largest in magnitude. {remedy}", False
-    if abs(first + second) < 0.01 * abs(first) and abs(first.imag) < 0.01 * abs(first):
-        pair = f"a plus/minus pair, about +/-{abs(first) * scale:.6g}"
-    else:
-        pair = f"a complex pair, about {first * scale:.6g} and {second * scale:.6g}"
+    if abs(first + second) < 0.01 * abs(first) and (new.vector.dtype.kind == "c" or not first.imag):
+        return f"The dominant eigenvalues are a plus/minus pair, and others lie close to them. {remedy}", False
+    pair = f"a complex pair, about {first * scale:.6g} and {second * scale:.6g}"
     certain = misfit < eps**0.5 and ratio > 1 - 100 * eps**0.5 and new.residual > 1e-3
     return (
         f"The dominant eigenvalues are {pair}, of equal magnitude, so no one of them wins. {remedy}",

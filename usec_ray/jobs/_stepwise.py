@@ -1,121 +1,118 @@
-"""SciPy's solvers as jobs: one iteration a step, without a restart in between.
+"""Solvers as jobs: one iteration a step, without a restart in between.
 
-A solver keeps its own loop, so it runs on a helper thread and is paused at each report. The state is
-its latest iterate, and a resumed job starts the solver afresh from there.
+A solver is a generator. The state is its latest iterate, and a resumed job starts it afresh from there.
+SciPy's solvers keep their own loop, so they run on a helper thread that is paused at each report.
 """
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Generator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
-from usec_ray.jobs._base import Array, BuiltIn, Matrix
+from usec_ray.jobs._base import BuiltIn
+from usec_ray.kernels.views import Array
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from usec_ray import Matrix
+
+Fields = dict[str, object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    residual: float = float("inf")
+    checked: bool = False
+    """This is the verdict, on a residual that was computed afresh from the matrix."""
+    reason: str | None = None
+    """Why the job gave up."""
+    tol: float | None = None
+    """What the verdict was held to. None in old checkpoints, whose verdicts are not to be trusted."""
+    findings: Fields | None = None
+    """Small fields of the result that only the solver knows."""
 
 
 @dataclass(frozen=True)
-class Iterate:
+class Iterate(Progress):
     x: Array
-    residual: float
-    checked: bool = False
-    """The residual was computed afresh from the matrix, not taken from the solver."""
-    reason: str | None = None
-    """Why the job gave up."""
 
 
-Report = Callable[[Iterate], None]
+T = TypeVar("T")
+State = TypeVar("State", bound=Progress)
 
 
 class _Stop(BaseException):
     pass
 
 
-def stepwise(solve: Callable[[Report], T]) -> Generator[Iterate, None, T]:
+def stepwise(solve: Callable[[Callable[[State], None]], T]) -> Generator[State, None, T]:
     """Yield what `solve` reports, and return what it returns."""
-    reports: SimpleQueue[tuple[str, Any]] = SimpleQueue()
+    reports: SimpleQueue[State | None] = SimpleQueue()
     go_on: SimpleQueue[bool] = SimpleQueue()
+    outcome: Future[T] = Future()
 
-    def report(iterate: Iterate) -> None:
-        reports.put(("report", iterate))
+    def report(state: State) -> None:
+        reports.put(state)
         if not go_on.get():
             raise _Stop
 
     def work() -> None:
         try:
-            reports.put(("return", solve(report)))
+            outcome.set_result(solve(report))
         except BaseException as error:
-            reports.put(("raise", error))
+            outcome.set_exception(error)
+        reports.put(None)
 
     thread = threading.Thread(target=work, name="usec-solver", daemon=True)
     thread.start()
     try:
-        while (message := reports.get())[0] == "report":
-            yield message[1]
+        while (state := reports.get()) is not None:
+            yield state
             go_on.put(True)
     finally:
         go_on.put(False)
         thread.join(timeout=5)
-    if message[0] == "raise":
-        raise message[1]
-    value: T = message[1]
-    return value
+    return outcome.result()
 
 
 @dataclass(kw_only=True)
-class Refining(BuiltIn):
-    """Check the residual afresh, run the solver, and repeat while that still helps."""
-
-    def _measure(self, matrix: Matrix, x: Array) -> float:
+class Solver(BuiltIn, Generic[State]):
+    def _iterates(self, matrix: Matrix, state: State) -> Generator[State, None, State]:
+        """Yield the progress from this state on, and return the verdict."""
         raise NotImplementedError
 
-    def _improve(self, matrix: Matrix, current: Iterate, report: Report) -> Array:
-        """Called after `_measure` of the same x."""
+    def _fields(self, matrix: Matrix, state: State) -> Fields:
         raise NotImplementedError
 
-    def _fields(self, matrix: Matrix, x: Array) -> dict[str, Any]:
-        """Called after `_measure` of the same x."""
-        raise NotImplementedError
-
-    def _escalate(self, progress: float) -> bool:
-        """Choose a stronger method after a round that cut the residual by this factor, if there is one."""
-        return False
-
-    def _rounds(self, matrix: Matrix, x: Array) -> Generator[Iterate, None, None]:
-        previous = float("inf")
-        while True:
-            residual, reason = self._measure(matrix, x), None
-            if not self._escalate(residual / previous) and not residual <= max(0.9 * previous, self._tol):
-                reason = (
-                    f"The residual stopped falling at {residual:.2g}, above tol = {self._tol:.2g}. The problem "
-                    "is singular, or too ill-conditioned for this tolerance."
-                )
-            current, previous = Iterate(x, residual, True, reason), residual or float("inf")
-            yield current
-            x = yield from stepwise(lambda report: self._improve(matrix, current, report))  # noqa: B023
-
-    def step(self, matrix: Matrix, state: Iterate) -> Iterate:
+    def step(self, matrix: Matrix, state: State) -> State:
         if state is not getattr(self, "_latest", None):
             self.close()
-            self._iterates = self._rounds(matrix, state.x)
-        self._latest: Iterate = next(self._iterates)
+            self._running = self._iterates(matrix, state)
+        try:
+            self._latest: State = next(self._running)
+        except StopIteration as end:
+            self._latest = type(state)(**vars(end.value) | {"checked": True, "tol": self._tol})
         return self._latest
 
-    def done(self, state: Iterate) -> bool:
-        return state.checked and (state.residual <= self._tol or state.reason is not None)
+    def done(self, state: State) -> bool:
+        if not state.checked or state.tol is None:
+            return False
+        return state.tol == self._tol or (state.reason is None and state.tol < self._tol)
 
-    def result(self, matrix: Matrix, state: Iterate) -> dict[str, Any]:
-        fresh = state.checked and state is getattr(self, "_latest", None)
-        residual = state.residual if fresh else self._measure(matrix, state.x)
-        # Near the tolerance, rounding must not overturn the check that ended the job.
-        residual = min(residual, state.residual) if state.checked else residual
-        summary = {"converged": residual <= self._tol, "residual": residual, "reason": state.reason}
-        return {**summary, **self._fields(matrix, state.x)}
+    def result(self, matrix: Matrix, state: State) -> Fields:
+        done = self.done(state)
+        verdict = {"converged": done and state.reason is None, "reason": state.reason if done else None}
+        return {**verdict, "residual": state.residual, **self._fields(matrix, state), **(state.findings or {})}
 
     def close(self) -> None:
-        if iterates := vars(self).pop("_iterates", None):
-            iterates.close()
+        if running := vars(self).pop("_running", None):
+            running.close()
         vars(self).pop("_latest", None)
+
+    def _stalled(self, residual: float, cause: str) -> str:
+        if self._reachable(1.0) < 1.0:
+            cause = "No computation in double precision can reach that. Raise tol."
+        return f"The residual stopped falling at {residual:.2g}, above tol = {self._tol:.2g}. {cause}"

@@ -2,92 +2,221 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.jobs._arpack import Problem, top_eigenvectors
-from usec_ray.jobs._base import Array, Matrix, norm, phases
-from usec_ray.jobs._columns import centred_gram, column_means
-from usec_ray.jobs._eigs import TopK
-from usec_ray.jobs._stepwise import Iterate, Report
+from usec_ray.jobs import _costs, _krylov
+from usec_ray.jobs._base import ADDED, EPS, column_norms, double, nonzero, norm, phases
+from usec_ray.jobs._columns import Rescaling, moments, normal_product, survey
+from usec_ray.jobs._eigs import ROUNDINGS, TopK, in_precision
+from usec_ray.jobs._factors import Design, gram, triangle
+from usec_ray.jobs._stepwise import Fields, Iterate
+from usec_ray.kernels.views import Array
+
+if TYPE_CHECKING:
+    from usec_ray import Matrix, Part
+
+# Squaring blurs a value this far below the largest by a part in a million, which its residual still shows.
+_GRAM_RANGE = 1e-5
+_TYPICAL_PASSES = 70
+
+
+@dataclass(frozen=True)
+class _Images:
+    """For U = C V on some rows: Z^H U, the sums of U, U^H U, and U by first row if it is wanted."""
+
+    back: Array
+    total: Array
+    square: Array
+    pieces: dict[int, Array]
+
+    def __add__(self, other: _Images) -> _Images:
+        return _Images(
+            self.back + other.back, self.total + other.total, self.square + other.square, self.pieces | other.pieces
+        )
+
+
+def _images(part: Part, arg: tuple[Rescaling, Array, Array, bool]) -> _Images:
+    rescaling, v, offset, keep = arg
+    u, back = np.empty((part.x.shape[0], v.shape[1]), v.dtype), np.zeros_like(v)
+    for panel in part.panels():
+        z, rows = rescaling.apply(panel.x), u[panel.rows.start - part.rows.start : panel.rows.stop - part.rows.start]
+        np.subtract(z @ v, offset, out=rows)
+        back += (rows.conj().T @ z).T
+    return _Images(back.conj(), np.ones(len(u)) @ u, u.conj().T @ u, {part.rows.start: u} if keep else {})
+
+
+def _graded_svd(x: Array, count: int) -> tuple[Array, Array]:
+    """The leading singular values and right vectors. Small ones keep their accuracy beside a huge column."""
+    from scipy.linalg import qr, svd
+
+    _, values, axes = np.linalg.svd(x, full_matrices=False)
+    if values[min(count, len(values)) - 1] < _GRAM_RANGE * values[0]:
+        r, order = qr(x, mode="r", pivoting=True, check_finite=False)
+        _, values, axes = svd(r[: min(x.shape)], full_matrices=False, lapack_driver="gesvd", check_finite=False)
+        axes = axes[:, np.argsort(order)]
+    return values[:count], axes[:count].conj().T
+
+
+@dataclass(frozen=True)
+class _Triplets:
+    of: Array
+    values: Array
+    left: Array | None
+    right: Array
+    gaps: Array
 
 
 @dataclass(kw_only=True)
 class SVD(TopK):
-    """The k largest singular values, by SciPy's eigsh on the fused product X^H (X v).
+    """The k largest singular values, with every copy of a repeated one.
 
-    Stops when |X^H u - sigma v| <= tol sigma_1 for each triplet, where X v = sigma u. If squaring has
-    lost too much for that, it goes on with [[0, X], [X^H, 0]], at two steps a product.
+    With up to 4,096 columns, one pass makes X^H X, or a QR factor if squaring loses too much, and one
+    more checks the answer. Where it costs less, a block Krylov method runs on the fused X^H (X V).
+    Stops when |X^H u - sigma v| <= tol sigma for each triplet, or is at the rounding level of X.
 
     Args:
         tol: Default 1e-10, or 1e-5 in single precision.
         center: Subtract each column's mean, for PCA. Sparse data stays sparse.
-        seed: Of the starting vector.
+        scale: Divide each column by its standard deviation, as `numpy.std` gives it. A constant one stays.
+        left: With False, the left vectors are not collected.
+        seed: Of the starting vectors.
 
-    Result: `singular_values` (k,), falling; `left_vectors` (m, k); `right_vectors` (n, k); with
-    `center` also `mean` (n,) and `explained_variance` (k,).
+    Result: `singular_values` (k,), falling; `left_vectors` (m, k); `right_vectors` (n, k); `method`; with
+    `center` also `mean` (n,), `explained_variance` and `explained_variance_ratio` (k,); with `scale`, `std` (n,).
     """
 
     center: bool = False
+    scale: bool = field(default=False, metadata=ADDED)
+    left: bool = field(default=True, metadata=ADDED)
 
     name = "svd"
 
     def start(self, matrix: Matrix) -> Iterate:
-        first = self._first_iterate(matrix)
-        self._mean = (column_means(matrix) if self.center else np.zeros(matrix.shape[1])).astype(matrix.dtype)
-        self._squared_rounds = 0
+        """The matrix to decompose is (Z - mean) * weights / unit."""
+        first, (found,) = self._first_iterate(matrix), survey(matrix)
+        self._stored, self._rescaling = found.stored, Rescaling.of(found, self.center, uniform=not self.scale)
+        self._weights, self._unit = np.ones(matrix.shape[1]), float(self._rescaling.scales[0])
+        self._mean: Array | None = None
+        self._triplets: _Triplets | None = None
+        if self.scale:
+            about_mean = Rescaling.of(found, True)
+            mean, lengths = moments(matrix, about_mean, True)
+            self._std = lengths / about_mean.scales / matrix.shape[0] ** 0.5
+            self._weights, self._unit = 1 / (nonzero(self._std) * self._rescaling.scales), 1.0
+            if self.center:
+                self._learn(mean, lengths)
         return first
 
-    def _forward(self, matrix: Matrix, v: Array) -> Any:
-        return matrix @ v - self._mean @ v
+    def _learn(self, mean: Array, lengths: Array) -> None:
+        self._mean, self._total = mean, norm(lengths * self._weights)
 
-    def _backward(self, matrix: Matrix, u: Array) -> Any:
-        return matrix.H @ u - np.multiply.outer(self._mean.conj(), u.sum(axis=0))
+    def _column_means(self, matrix: Matrix) -> Array:
+        if self._mean is None and self.center:
+            self._learn(*moments(matrix, self._rescaling, True))
+        return np.zeros(matrix.shape[1]) if self._mean is None else self._mean
 
-    def _measure(self, matrix: Matrix, x: Array) -> float:
-        basis = np.linalg.qr(x)[0]
-        left, values, rotation = np.linalg.svd(self._forward(matrix, basis), full_matrices=False)
-        right = basis @ rotation.conj().T
+    def _iterates(self, matrix: Matrix, state: Iterate) -> Generator[Iterate, None, Iterate]:
+        rows, columns = matrix.shape
+        tall, room = rows >= columns, _krylov.has_room(columns, self.k)
+        gram_passes, qr_passes = (f(matrix.shape, self._stored) for f in (_costs.gram_passes, _costs.qr_passes))
+        fits = _costs.fits_driver(min(rows, columns), columns) or not room
+        methods = [(self._by_gram, gram_passes, 2)] * tall + [(self._by_qr, qr_passes, 10)]
+        verdict, cost = None, None
+        for method, passes, flops_per_cube in methods if fits else [(None, float("inf"), 0)]:
+            driver_s = _costs.driver_s(min(rows, columns), columns, flops_per_cube)
+            if room and (passes > _TYPICAL_PASSES or driver_s > 2 * _costs.NEGLIGIBLE_S):
+                cost = cost or _costs.StepCost.measure(matrix)
+                block, iteration_s = _krylov.choose_block(columns, self.k, cost, products=2)
+                if iteration_s < (direct_s := cost.seconds(1, passes) + driver_s):
+                    verdict = yield from self._by_iteration(matrix, state, block, _costs.Allowance(direct_s))
+            if method is not None and (verdict is None or verdict.reason is not None):
+                verdict = yield from method(matrix)
+            if verdict is not None and verdict.reason is None:
+                break
+        assert verdict is not None
+        return verdict
+
+    def _by_gram(self, matrix: Matrix) -> Generator[Iterate, None, Iterate | None]:
+        from scipy.linalg import eigh
+
+        found, columns = gram(matrix, Design(self._rescaling, None, self.center)), matrix.shape[1]
+        self._learn(found.mean, found.lengths)
+        square = found.square * np.outer(self._weights, self._weights)
+        values, vectors = eigh(square, subset_by_index=[columns - self.k, columns - 1], check_finite=False)
+        largest = max(values.max(initial=0), (found.uncentred * self._weights**2).max())
+        if len(values) < self.k or values[0] < _GRAM_RANGE**2 * largest:
+            return None
+        yield Iterate(vectors := vectors[:, ::-1], residual=EPS * largest / (values[0] or 1.0))
+        return self._verdict(matrix, vectors, "gram")
+
+    def _by_qr(self, matrix: Matrix) -> Generator[Iterate, None, Iterate | None]:
+        found = triangle(matrix, Design(self._rescaling, None, self.center))
+        self._learn(found.mean, found.lengths)
+        # Centring takes away a row, and with it the vector of a zero singular value.
+        r = np.vstack([found.r, np.zeros((max(0, self.k - len(found.r)), matrix.shape[1]))])
+        yield Iterate(vectors := _graded_svd(r * self._weights, self.k)[1], residual=EPS * matrix.shape[1])
+        return self._verdict(matrix, vectors, "qr")
+
+    def _by_iteration(
+        self, matrix: Matrix, state: Iterate, block: int, allowance: _costs.Allowance
+    ) -> Generator[Iterate, None, Iterate | None]:
+        mean, weights = self._column_means(matrix), self._weights[:, None]
+
+        def squared(v: Array) -> Array:
+            return np.asarray(weights * normal_product(matrix, self._rescaling, mean, weights * v))
+
+        problem = _krylov.Problem(squared, matrix.shape[1], double(matrix.dtype), True, "LA", self._tol)
+        found = yield from self._iterate(problem, block, state, allowance)
+        return found and self._verdict(matrix, found.vectors, "krylov")
+
+    def _measure(self, matrix: Matrix, x: Array) -> _Triplets:
+        """The best triplets with right vectors in the span of x. One pass."""
+        mean, basis = self._column_means(matrix), np.linalg.qr(x.astype(double(matrix.dtype)))[0]
+        v = self._weights[:, None] * basis
+        images: _Images = matrix.reduce_rows(_images, (self._rescaling, v, mean @ v, self.left))
+        # U is nearly orthogonal, so with its columns scaled, squaring loses nothing.
+        lengths = np.sqrt(images.square.diagonal().real)
+        weights, axes = np.linalg.eigh(images.square / np.outer(nonzero(lengths), nonzero(lengths)))
+        values, rotation = _graded_svd((axes * np.sqrt(np.maximum(weights, 0))).conj().T * lengths, self.k)
+        back = self._weights[:, None] * (images.back - np.outer(mean.conj(), images.total))
+        for _ in range(2):
+            back = back - basis @ (basis.conj().T @ back)
         # The left vector of a zero singular value is arbitrary here, and says nothing of convergence.
-        self._triplets, nonzero = (left, values, right), values > 16 * np.finfo(values.dtype).eps * values[0]
-        gaps = (self._backward(matrix, left) - right * values)[:, nonzero]
-        return max(map(norm, gaps.T), default=0.0) / (float(values[0]) or 1.0)
+        gaps = column_norms(back @ rotation) / nonzero(values) * (values > 16 * EPS * values[0])
+        left = None
+        if self.left:
+            left = np.concatenate([images.pieces[row] for row in sorted(images.pieces)]) @ (rotation / nonzero(values))
+            if values[-1] <= 1e-3 * values[0]:
+                left, r = np.linalg.qr(left)
+                left = left * phases(r.diagonal()[None])
+        return _Triplets(x, values, left, basis @ rotation, gaps)
 
-    def _escalate(self, progress: float) -> bool:
-        return self._squared_rounds == 1
+    def _verdict(self, matrix: Matrix, x: Array, method: str) -> Iterate:
+        found = self._triplets = self._measure(matrix, x)
+        size = max(found.values[0], matrix.shape[0] ** 0.5 * norm(self._column_means(matrix) * self._weights))
+        residual, reason = self._relative(found.gaps, found.values, ROUNDINGS * EPS * size), None
+        if not residual <= self._tol:
+            reason = self._stalled(residual, "Rounding errors have built up. Lower k, or try another seed.")
+        return Iterate(x, residual=residual, reason=reason, findings={"method": method})
 
-    def _improve(self, matrix: Matrix, current: Iterate, report: Report) -> Array:
-        (rows, columns), (left, values, right) = matrix.shape, self._triplets
-        self._squared_rounds += 1
-
-        def gram(v: Array) -> Any:
-            # Scaled first, so that the square of a huge or tiny matrix stays in range.
-            v = v / float(values[0])
-            return centred_gram(matrix, self._mean, v)[0] if self.center else matrix.gram(v)
-
-        def augmented(z: Array) -> Array:
-            return np.concatenate([self._forward(matrix, z[rows:]), self._backward(matrix, z[:rows])])
-
-        if self._squared_rounds == 1:
-            problem, guess = Problem(gram, True, self.k, positive=True), current.x
-        else:
-            problem, guess = Problem(augmented, True, self.k, positive=True), np.vstack([left, right])
-        vectors = top_eigenvectors(
-            problem,
-            guess,
-            matrix.dtype,
-            self._tol,
-            self.seed,
-            lambda x, gap: report(Iterate(x[-columns:], gap)),
-        )
-        return vectors[-columns:]
-
-    def _fields(self, matrix: Matrix, x: Array) -> dict[str, Any]:
-        left, values, right = self._triplets
-        turn = phases(right)
-        fields = {"singular_values": values, "left_vectors": left / turn, "right_vectors": right / turn}
+    def _fields(self, matrix: Matrix, state: Iterate) -> Fields:
+        found = self._triplets if self._triplets and self._triplets.of is state.x else self._measure(matrix, state.x)
+        turn, values = phases(found.right), found.values / self._unit
+        fields = {"singular_values": values}
+        if found.left is not None:
+            fields["left_vectors"] = found.left / turn
+        fields["right_vectors"] = found.right / turn
         if self.center:
-            fields |= {"mean": self._mean, "explained_variance": values**2 / max(1, matrix.shape[0] - 1)}
-        return fields
+            fields["mean"] = self._column_means(matrix) / self._rescaling.scales + self._rescaling.shifts
+            with np.errstate(over="ignore"):
+                fields["explained_variance"] = values**2 / max(1, matrix.shape[0] - 1)
+            fields["explained_variance_ratio"] = (found.values / (self._total or 1.0)) ** 2
+        if self.scale:
+            fields["std"] = self._std
+        with np.errstate(over="ignore"):
+            narrowed: Fields = {name: in_precision(array, matrix) for name, array in fields.items()}
+        return {"singular_values": None, "left_vectors": None} | narrowed | {"method": None}

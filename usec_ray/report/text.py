@@ -41,6 +41,10 @@ def field_lines(fields: Mapping[str, Any]) -> Iterator[str]:
     width = max(map(len, fields))
     for name, value in fields.items():
         if value is not None:
-            rounded = f"{value:.3g}" if name in ("seconds", "residual", "nmse") and isinstance(value, float) else value
+            rounded = (
+                f"{value:.3g}"
+                if name in ("seconds", "residual", "nmse", "condition") and isinstance(value, float)
+                else value
+            )
             for index, line in enumerate(_value_lines(rounded)):
                 yield f"{'' if index else printable(name):<{width}}  {line}"

@@ -59,7 +59,9 @@ class Client:
     def open(self, data: Dataset, setup: Setup, emulation: Emulation | None, observer: Observer | None) -> None:
         actor_class: Any = Driver
         self._driver = actor_class.options(**on_node()).remote()
-        spec = Spec(data.source.shape, data.source.dtype, setup, _origin(data, setup), emulation)
+        spec = Spec(
+            data.source.shape, data.source.dtype, setup, _origin(data, setup), emulation, data.columns, data.classes
+        )
         self.call("open", spec)
         _opened(self._wait(self._live().wait_until_loaded.remote(), lambda: self._look(observer), bool(observer)))
         if observer is not None:

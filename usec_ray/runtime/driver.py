@@ -39,6 +39,8 @@ class Spec:
     setup: Setup
     origin: Origin
     emulation: Emulation | None
+    columns: list[str] | None
+    classes: list[str] | None
 
 
 @dataclass
@@ -65,7 +67,7 @@ class _Ticket:
 class _JobMatrix(RowOperator):
     def __init__(self, spec: Spec, engine: Engine, abandoned: threading.Event) -> None:
         super().__init__(spec.dtype, spec.shape)
-        self.has_targets = spec.origin.targets is not None
+        self.has_targets, self.columns, self.classes = spec.origin.targets is not None, spec.columns, spec.classes
         self._engine, self._abandoned = engine, abandoned
 
     def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:

@@ -21,7 +21,7 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
-from usec_ray.execution.operation import Operation, combine
+from usec_ray.execution.operation import REDUCE_ROWS, Operation, combine
 from usec_ray.runtime.emulator import Emulator
 from usec_ray.runtime.inbox import Inbox
 from usec_ray.runtime.loading import Loading, Origin
@@ -235,7 +235,8 @@ class Engine:
 
         def replied(packed: Packed) -> None:
             try:
-                reply = unpack(packed)
+                # A user's `combine` may change its arguments in place.
+                reply = unpack(packed, copy=work.operation is REDUCE_ROWS)
             except Exception as error:
                 return self._tell(m.Raised(key, command.call, error))
             if isinstance(reply, Failure):

@@ -149,7 +149,7 @@ class Worker:
             operation, function, request.spans, args, lambda: self._cancelled >= request.call
         )
         if values is not None and request.merge and len(values) > 1:
-            values = [combine(operation, values)]
+            values = [combine(operation, values, function)]
         if self._sleep(resumed + request.duration_s - time.perf_counter(), request.call):
             values, progress = None, min(progress, (time.perf_counter() - resumed) / request.duration_s)
         return time.perf_counter() - started, progress, values

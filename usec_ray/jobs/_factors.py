@@ -1,0 +1,137 @@
+"""A tall matrix boiled down to a square one in one pass: by its Gram matrix, or by QR where squaring loses too much."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from usec_ray.jobs._base import column_norms
+from usec_ray.jobs._columns import Rescaling, dense, slabs, target_columns
+from usec_ray.kernels.views import Array, Rows
+
+if TYPE_CHECKING:
+    from usec_ray import Matrix, Part
+
+_SLAB_ENTRIES = 2**19
+# Above this share of stored entries, BLAS on a dense copy beats SciPy's sparse product.
+_DENSE_ENOUGH = 0.03
+
+
+def slab_rows(columns: int) -> int:
+    """Enough for BLAS to be at its best, and few enough to stay near the cache."""
+    return max(1024, _SLAB_ENTRIES // columns)
+
+
+def cross_product(left: Rows, right: Rows) -> Array:
+    """left^H right, for two slabs with the same stored entries."""
+    if not isinstance(left, np.ndarray) and left.nnz > _DENSE_ENOUGH * left.shape[0] * left.shape[1]:
+        left, right = (dense(left),) * 2 if left is right else (dense(left), dense(right))
+    # NumPy halves the work when it sees one array on both sides.
+    return dense((left.conj() if left.dtype.kind == "c" else left).T @ right)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns [Z Y] that are factorised: the matrix, and its targets if `targets` is set."""
+
+    columns: Rescaling
+    targets: Rescaling | None
+    centre: bool
+
+    def extras(self, rows: int, y: Array | None) -> Array:
+        """A column of ones, and the targets."""
+        ones = np.ones((rows, 1))
+        return ones if self.targets is None else np.hstack([ones, self.targets.apply(target_columns(y))])
+
+
+@dataclass(frozen=True)
+class Gram:
+    """C^H C and C^H Y, where C and Y are centred if the design says so."""
+
+    square: Array
+    crossed: Array
+    mean: Array
+    target_mean: Array
+    uncentred: Array
+    """The squared length of each column of Z, to which the rounding errors are in proportion."""
+
+    @property
+    def lengths(self) -> Array:
+        return np.sqrt(np.maximum(self.square.diagonal().real, 0))
+
+
+def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
+    (design, stride), totals = arg, list[Array]()
+    rows = slab_rows(part.x.shape[1]) if isinstance(part.x, np.ndarray) else _sparse_slab_rows(part.x)
+    first = -part.rows.start % stride
+    for x, y in slabs(part, rows * stride):
+        z = design.columns.apply(x[first::stride].copy() if stride > 1 else x)
+        extras = design.extras(z.shape[0], None if y is None else y[first::stride])
+        terms = cross_product(z, z), (z.T @ extras.conj()).conj(), extras.sum(axis=0)
+        totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
+    return tuple(totals)
+
+
+def _sparse_slab_rows(x: Rows) -> int:
+    """Each slab makes a dense square, which must be small beside the work on it."""
+    columns, per_row = int(x.shape[1]), max(1, int(x.nnz / x.shape[0]))
+    return max(slab_rows(columns), min(columns**2 // per_row, int(2**24 * _DENSE_ENOUGH) // per_row))
+
+
+def gram(matrix: Matrix, design: Design, stride: int = 1) -> Gram:
+    """With a stride, an estimate from every so many rows."""
+    square, crossed, sums = matrix.sum_rows(_gram, (design, stride))
+    rows = sums[0].real
+    mean, target_mean = design.centre * crossed[:, 0].conj() / rows, design.centre * sums[1:] / rows
+    mean = mean if square.dtype.kind == "c" else mean.real
+    return Gram(
+        stride * (square - rows * np.outer(mean.conj(), mean)),
+        stride * (crossed[:, 1:] - rows * np.outer(mean.conj(), target_mean)),
+        mean,
+        target_mean,
+        stride * square.diagonal().real,
+    )
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """R and Q^H Y, where C = Q R."""
+
+    r: Array
+    rotated: Array
+    mean: Array
+    target_mean: Array
+
+    @property
+    def lengths(self) -> Array:
+        return column_norms(self.r)
+
+
+def _stacked(top: Array, bottom: Array) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
+
+
+def _triangle(part: Part, design: Design) -> Array:
+    # Merged in pairs of equal height, so that rounding errors grow with the logarithm of the rows.
+    stack: list[Array] = []
+    for count, (x, y) in enumerate(slabs(part, max(slab_rows(part.x.shape[1]), 4 * part.x.shape[1])), 1):
+        extras = design.extras(x.shape[0], y)
+        slab = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
+        stack.append(np.linalg.qr(slab, mode="r"))
+        for _ in range((count & -count).bit_length() - 1):
+            stack.append(_stacked(stack.pop(), stack.pop()))
+    while len(stack) > 1:
+        stack.append(_stacked(stack.pop(), stack.pop()))
+    return stack[0]
+
+
+def triangle(matrix: Matrix, design: Design) -> Triangle:
+    """Combine the QR factors of row ranges. A leading column of ones does the centring."""
+    r, columns = matrix.reduce_rows(_triangle, design, _stacked), matrix.shape[1]
+    means, r = (r[0, 1:] / r[0, 0], r[1:, 1:]) if design.centre else (np.zeros(r.shape[1]), r)
+    r = r if len(r) else np.zeros((1, r.shape[1]))
+    # Complex targets alone leave the factor of a real matrix real.
+    mean, factor = (part if matrix.dtype.kind == "c" else part.real for part in (means[:columns], r[:, :columns]))
+    return Triangle(factor[:columns], r[:columns, columns:], mean, means[columns:])

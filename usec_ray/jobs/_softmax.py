@@ -1,0 +1,148 @@
+"""The logistic loss and its derivatives, on the workers.
+
+With K classes, the weights have K - 1 columns, and `contrasts` (K, K - 1) turns their scores into logits.
+The last row of the weights is the intercept. Arrays over classes and rows have the classes first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from usec_ray.jobs._columns import Rescaling, dense, slabs
+from usec_ray.jobs._factors import cross_product, slab_rows
+from usec_ray.kernels.views import Array, Rows
+
+if TYPE_CHECKING:
+    from usec_ray import Part
+
+SURE = 14.0
+"""A row rules out a class when the log-odds against it are above this: a chance of under one in a million."""
+
+
+@dataclass(frozen=True)
+class Model:
+    rescaling: Rescaling
+    labels: Array
+    contrasts: Array
+
+    @classmethod
+    def of(cls, rescaling: Rescaling, labels: Array) -> Model:
+        if len(labels) == 2:
+            return cls(rescaling, labels, np.array([[0.0], [1.0]]))
+        # Orthonormal and summing to zero, so that the penalty is that of all K columns.
+        return cls(rescaling, labels, np.linalg.qr(np.ones((len(labels), 1)), mode="complete")[0][:, 1:])
+
+    def slabs(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array]]:
+        """Rescaled rows, and which class each has, as (K, rows)."""
+        first, columns = -part.rows.start % stride, part.x.shape[1]
+        rows = slab_rows(columns) if isinstance(part.x, np.ndarray) else max(2**16, columns)
+        for x, y in slabs(part, rows * stride):
+            assert y is not None
+            yield (
+                self.rescaling.apply(x[first::stride].copy() if stride > 1 else x),
+                self.labels[:, None] == y.ravel()[first::stride],
+            )
+
+    def margins(self, z: Rows, own: Array, w: Array) -> Array:
+        """By how much each row's own logit exceeds that of each class."""
+        logits = self.contrasts @ (z @ w[:-1] + w[-1]).T
+        return np.asarray((logits * own).sum(axis=0) - logits)
+
+    def pull_back(self, z: Rows, own: Array, slopes: Array) -> Array:
+        """The gradient in the weights, from that in the margins."""
+        by_score = (own * slopes.sum(axis=0) - slopes).T @ self.contrasts
+        return np.vstack([z.T @ by_score, by_score.sum(axis=0)])
+
+
+def _chances(margins: Array) -> tuple[Array, Array]:
+    """Of each class, and the loss of each row."""
+    least = margins.min(axis=0)
+    odds = np.exp(least - margins)
+    total = odds.sum(axis=0)
+    return odds / total, np.log(total) - least
+
+
+def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> tuple[float, Array, int, int, float]:
+    """From an anchor to a nearby point: the change in loss. At the point: the gradient, the rows that are
+    wrong, the classes that rows rule out, and the sum of the squared slopes.
+
+    Near the optimum the change is far below the rounding of the loss itself, and a line search that
+    compared whole losses would stall at half the digits.
+    """
+    model, anchor, move = arg
+    change, gradient, wrong, sure, squares = 0.0, np.zeros_like(anchor), 0, 0, 0.0
+    for z, own in model.slabs(part):
+        before, moved = model.margins(z, own, anchor), model.margins(z, own, move)
+        (old, old_loss), (new, new_loss) = _chances(before), _chances(after := before + moved)
+        exact = np.log1p((old * np.expm1(-np.clip(moved, -1, 1))).sum(axis=0))
+        change += np.where(np.abs(moved).max(axis=0) < 1, exact, new_loss - old_loss).sum()
+        gradient -= model.pull_back(z, own, slopes := new * ~own)
+        wrong += int(np.count_nonzero((after <= 0).sum(axis=0) > 1))
+        sure, squares = sure + int(np.count_nonzero(after > SURE)), squares + float(np.einsum("ij,ij", slopes, slopes))
+    return change, gradient, wrong, sure, squares
+
+
+def _curvatures(model: Model, margins: Array) -> Iterator[tuple[int, int, Array]]:
+    """Each row's second derivative in each pair of scores, as a covariance: that cancels nothing."""
+    chances = _chances(margins)[0]
+    means = model.contrasts.T @ chances
+    for a, b in combinations_with_replacement(range(len(means)), 2):
+        yield a, b, (chances * (model.contrasts[:, [a]] - means[a]) * (model.contrasts[:, [b]] - means[b])).sum(axis=0)
+
+
+def hessian(part: Part, arg: tuple[Model, Array, int, Array | None]) -> Array:
+    """Shape (K - 1, K - 1, n + 1, n + 1), with the blocks above the diagonal only, from every `stride`-th row.
+
+    With `basis`, an affine change of the columns comes first, where squaring them would lose too much.
+    """
+    model, w, stride, basis = arg
+    size = len(w) if basis is None else basis.shape[1] + 1
+    total = np.zeros((w.shape[1], w.shape[1], size, size))
+    for z, own in model.slabs(part, stride):
+        curvatures = _curvatures(model, model.margins(z, own, w))
+        z = z if basis is None else dense(z) @ basis[:-1] + basis[-1]
+        for a, b, weights in curvatures:
+            if a == b:
+                total[a, b, :-1, :-1] += cross_product(root := _times_rows(z, np.sqrt(weights)), root)
+            else:
+                total[a, b, :-1, :-1] += cross_product(z, _times_rows(z, weights))
+            total[a, b, -1] += np.append(edge := z.T @ weights, weights.sum())
+            total[a, b, :-1, -1] += edge
+    return stride * total
+
+
+def _times_rows(z: Rows, factors: Array) -> Rows:
+    if isinstance(z, np.ndarray):
+        return z * factors[:, None]
+    return type(z)((z.data * np.repeat(factors, np.diff(z.indptr)), z.indices, z.indptr), shape=z.shape)
+
+
+def hessian_diagonal(part: Part, arg: tuple[Model, Array]) -> Array:
+    """The weighted sums of z^2, z and 1 for each score: shape (3, n, K - 1)."""
+    model, w = arg
+    total = np.zeros((3, len(w) - 1, w.shape[1]))
+    for z, own in model.slabs(part):
+        weights = np.stack([c for a, b, c in _curvatures(model, model.margins(z, own, w)) if a == b], axis=1)
+        total += np.stack(np.broadcast_arrays((z * z).T @ weights, z.T @ weights, weights.sum(axis=0)))
+    return total
+
+
+def open_product(part: Part, arg: tuple[Model, Array, Array]) -> Array:
+    """The gradient of half the squared margins of v, over the classes that w has not ruled out."""
+    model, w, v = arg
+    total = np.zeros_like(v)
+    for z, own in model.slabs(part):
+        total += model.pull_back(z, own, model.margins(z, own, v) * (model.margins(z, own, w) <= SURE))
+    return total
+
+
+def margin_range(part: Part, arg: tuple[Model, Array]) -> Array:
+    """The largest loss and the largest gain of margin along a direction."""
+    model, direction = arg
+    found = (model.margins(z, own, direction) for z, own in model.slabs(part))
+    return np.asarray(np.max([[-margins.min(), margins.max()] for margins in found], axis=0))
