@@ -71,7 +71,7 @@ def scales(rng, count, *digits):
 
 def stored(rng, x):
     """The matrix as the job gets it, and the same values in double precision."""
-    if rng.random() < 0.25 and 1e-30 < abs(x[x != 0]).min() and abs(x).max() < 1e30:
+    if rng.random() < 0.25 and abs(x[x != 0]).min() > 1e-30 and abs(x).max() < 1e30:
         x = x.astype(np.float32)
     return pick(rng, np.array, sp.csr_array)(x), x.astype(float)
 

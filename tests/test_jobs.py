@@ -56,7 +56,7 @@ def test_power_iteration_finds_zero(x):
 @pytest.mark.parametrize(
     ("x", "reason"),
     [
-        (with_spectrum([5, -5, 3, 1]), "plus/minus pair"),
+        (with_spectrum([5, -5, 4.99, 1]), "close to"),
         (np.array([[1, -2, 0], [2, 1, 0], [0, 0, 1]]), "complex pair"),
         (np.array([[0, -1], [1, 0]]), "complex pair"),
         (np.roll(np.eye(5), 1, axis=0), "close to the largest"),
@@ -246,7 +246,9 @@ def test_a_job_stops_at_the_limit_and_resumes(job, x, field, tmp_path):
         (lambda: run(jobs.Solve(), np.eye(2)), "--rhs"),
         (lambda: run(jobs.Solve(), np.eye(2), [1, 2, 3]), "has 2 rows"),
         (lambda: run(jobs.Solve(), np.eye(2), np.eye(2)), "one value per row"),
-        (lambda: run(jobs.Logistic(), np.eye(3), [1, 2, 3]), "exactly two classes"),
+        (lambda: run(jobs.Logistic(), np.eye(3), [1, 1, 1]), "1 distinct value"),
+        (lambda: run(jobs.Logistic(), np.eye(30), normal(30)), "use lstsq"),
+        (lambda: jobs.Eigs(which="SM"), "which must be"),
         (lambda: run(jobs.PowerIteration, np.eye(2)), "not its class"),
     ],
 )

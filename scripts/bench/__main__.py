@@ -3,11 +3,11 @@ import logging
 import os
 import platform
 
-from bench import calm, emulated, harness, memory, modelled, troubled
+from bench import calm, emulated, fitting, harness, memory, modelled, troubled
 
 CASES = {
     function.__name__.replace("_", "-"): function
-    for module in (emulated, calm, troubled, modelled, memory)
+    for module in (emulated, calm, fitting, troubled, modelled, memory)
     for function in module.CASES
 }
 LONG = ["long-run"]

@@ -54,7 +54,7 @@ def function_name(function: object) -> str:
 
 def apply_function(operation: Operation, function: RowFunction, part: Part, arg: Any) -> Any:
     """Call a user's function, and check that its result can be combined with the others."""
-    if operation is REDUCE_ROWS:
+    if operation == REDUCE_ROWS:
         return function(part, arg)
     check = _summand if operation.summed else _per_row
 
@@ -91,7 +91,7 @@ def _summand(value: Any, part: Part, name: str) -> Any:
 
 def combine(operation: Operation, values: Sequence[Any], function: RowFunction | None = None) -> Any:
     """Concatenate or sum the results of parts, in row order, into fresh memory."""
-    if operation is REDUCE_ROWS:
+    if operation == REDUCE_ROWS:
         partials = [partial for value in values for partial in value]
         return [reduce(function.combine, partials)] if isinstance(function, Reduction) else partials
     first = values[0]

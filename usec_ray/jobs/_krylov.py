@@ -143,7 +143,8 @@ class _Search:
             if count < k:
                 continue
             h = self._h[:count, :count]
-            values, axes = np.linalg.eigh(h, "U") if problem.hermitian else np.linalg.eig(h)
+            # The lower triangle is the recurrence. The upper one also holds the noise of each product.
+            values, axes = np.linalg.eigh(h, "L") if problem.hermitian else np.linalg.eig(h)
             order = ranking(values, problem.which)
             values, axes = values[order], axes[:, order]
             self._norm = max(self._norm, float(np.abs(values).max()), float(np.linalg.norm(h, axis=0).max()))

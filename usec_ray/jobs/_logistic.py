@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from usec_ray import Matrix, Part
 
 _MOST_CLASSES = 1000
-_SAMPLED_ROWS_PER_WEIGHT = 60
+_SAMPLED_ROWS_PER_WEIGHT = 100
 _GRAM_CONDITION = 1e4
 _FLAT = 1e-4
 _MOST_HESSIAN_S = 2.0
@@ -209,8 +209,11 @@ class Logistic(Regression):
             if accurate or (rounded and error <= self._reachable(1e-4)):
                 return self._verdict(point, error, None)
             if idle_rounds > 2:
-                cause = "The classes are nearly separable, or the columns nearly dependent. Raise l2."
-                return self._verdict(point, error, self._stalled(error, cause))
+                reason = (
+                    f"The loss stopped falling before the weights had settled to tol = {self._tol:.2g}. The classes "
+                    "are nearly separable, or the columns nearly dependent. Raise l2 or tol."
+                )
+                return self._verdict(point, error, reason)
             yield current
             goal = 0.3 * min(1.0, self._tol / self._stride / error) if self._stride else noise / norm(point.gradient)
             gain, point = yield from stepwise(lambda report: self._round(matrix, point, curvature, error, goal, report))  # noqa: B023
@@ -233,7 +236,8 @@ class Logistic(Regression):
         # In these units the first trial, which has length 1, is the Newton step.
         unit = norm(curvature.times(start.gradient, transposed=True)) or 1.0
         latest = best = 0.0, start
-        length = _LONGEST_ROUND if not self._stride else max(3.0, self._hessian_passes / self._stride)
+        # Far from the minimum the Hessian changes quickly, and near it hardly at all.
+        length = max(3 if error > 0.05 else 20, self._hessian_passes / self._stride) if self._stride else _LONGEST_ROUND
         lefts = [1.0]
 
         def objective(v: Array) -> tuple[float, Array]:
@@ -246,8 +250,11 @@ class Logistic(Regression):
             best = latest
             lefts.append(norm(curvature.times(best[1].gradient, transposed=True)) / unit)
             report(self._iterate(best[1].w, min(error, 1.0) * min(lefts[-1], 1.0)))
-            slow = len(lefts) > length and (not self._stride or lefts[-1] > 0.15**2 * lefts[-3])
-            if lefts[-1] <= max(goal, 1e-12) or slow or not (self.l2 or best[1].wrong or not best[1].sure):
+            if (
+                lefts[-1] <= max(goal, 1e-12)
+                or len(lefts) > length
+                or not (self.l2 or best[1].wrong or not best[1].sure)
+            ):
                 raise StopIteration
 
         options = {"maxcor": 30, "ftol": 0, "gtol": 0, "maxiter": 2**30, "maxfun": 2**30, "maxls": 30}

@@ -28,6 +28,7 @@ _MOST_PER_ROUND = 1e-12
 _TYPICAL_ITERATIONS = 60
 _EXTENDED_IS_FREE = 2**20
 _PATIENCE_S = 60.0
+_GRADIENT_ROUNDING = min(2 * EPS, 32 * float(np.finfo(np.longdouble).eps))
 
 Attempt = Generator[Iterate, None, Iterate | None]
 
@@ -190,10 +191,10 @@ class LeastSquares(Regression):
         condition, full_rank, previous = 1.0, False, float("inf")
         self._target_mean = self._fit(matrix, 0 * w).offset
         while True:
-            fit = self._fit(matrix, w)
-            b = whitening.adjoint(fit.descent)
+            fit = self._fit(matrix, w.astype(np.result_type(self._dtype, np.longdouble)))
+            b = whitening.adjoint(fit.descent.astype(self._dtype))
             # Below the rounding error of the gradient there is nothing left to solve for.
-            noise = 2 * EPS * column_norms(whitening.adjoint(whitening.lengths[:, None])) * fit.misfit
+            noise = _GRADIENT_ROUNDING * column_norms(whitening.adjoint(whitening.lengths[:, None])) * fit.misfit
             if known is not None:
                 b, noise = np.hstack([b, normal(known)]), np.r_[noise, 0]
             goals = np.maximum(_MOST_PER_ROUND * column_norms(b), noise)

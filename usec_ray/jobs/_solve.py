@@ -107,7 +107,7 @@ class Solve(Solver[Iterate]):
                     return self._verdict(x, residual, condition, self._stalled(residual, _SINGULAR))
                 best = best_length = float("inf")
             best, best_length, polished = min(best, residual), min(best_length, length), rounded
-            rtol = 1e-3 if rounded else 0.1 * max(goal, EPS / 100) / residual
+            rtol = min(1e-3, 10 / (condition or 1.0) if rounded else 0.1 * max(goal, EPS / 100) / residual)
             try:
                 x = x + (yield from system.solve(gap, rtol, self._progress(x, residual)))
             except np.linalg.LinAlgError:

@@ -236,7 +236,7 @@ class Engine:
         def replied(packed: Packed) -> None:
             try:
                 # A user's `combine` may change its arguments in place.
-                reply = unpack(packed, copy=work.operation is REDUCE_ROWS)
+                reply = unpack(packed, copy=work.operation == REDUCE_ROWS)
             except Exception as error:
                 return self._tell(m.Raised(key, command.call, error))
             if isinstance(reply, Failure):
