@@ -247,12 +247,12 @@ def pagerank(rng):
 PROBLEMS = {problem.__name__: problem for problem in (lstsq, solve, eigs, svd, logistic, power, pagerank)}
 
 
-def outcomes(name, seed):
+def outcomes(name, seed, max_steps=None):
     """As a user would run it, and by iteration alone. Right means within a digit of what is allowed."""
     job, source, targets, judge = PROBLEMS[name](np.random.default_rng(seed))
     for limit in (_costs.DIRECT_ENTRIES, 0):
         with patch.object(_costs, "DIRECT_ENTRIES", limit):
-            result = LocalMatrix(source, targets=targets).run(job)
+            result = LocalMatrix(source, targets=targets).run(job, max_steps=max_steps)
         if judge is None:
             yield "wrong" if result.converged else "right" if "no finite minimum" in result.reason else "not converged"
         else:

@@ -33,7 +33,7 @@ either_way = pytest.mark.usefixtures("_either_way")
 @pytest.mark.parametrize("seed", range(7))
 @pytest.mark.parametrize("name", sweep.PROBLEMS)
 def test_sweep(name, seed):
-    as_it_is, by_iteration = sweep.outcomes(name, seed)
+    as_it_is, by_iteration = sweep.outcomes(name, seed, max_steps=2000)
     assert as_it_is == "right" and by_iteration != "wrong"
 
 
@@ -100,6 +100,7 @@ def test_solve_with_boundary_values_set_by_penalty(penalty):
     assert result.converged and error(result.solution, np.linalg.solve(a, b)) < 1e-9
 
 
+@pytest.mark.slow
 def test_solve_on_a_long_chain_in_mixed_units():
     a = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(6000, 6000), format="csr")
     units = 2.0 ** np.round(10 * normal(6000))

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from usec_ray import jobs
     from usec_ray.emulation import Emulation
     from usec_ray.errors import ClusterError, InputError
-    from usec_ray.execution.operator import RowOperator as Matrix
+    from usec_ray.execution.operator import Matrix
     from usec_ray.execution.result import Result
     from usec_ray.kernels.views import Part
     from usec_ray.local import LocalMatrix
@@ -23,6 +23,8 @@ __all__ = [
     "Emulation",
     "InputError",
     "LocalMatrix",
+    "Matrix",
+    "Part",
     "Policy",
     "Result",
     "SymmetricMatrix",
@@ -36,6 +38,8 @@ _MODULES = {
     "Emulation": "emulation",
     "InputError": "errors",
     "LocalMatrix": "local",
+    "Matrix": "execution.operator",
+    "Part": "kernels.views",
     "Policy": "policy",
     "Result": "execution.result",
     "SymmetricMatrix": "sources.generated",

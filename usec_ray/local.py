@@ -13,7 +13,7 @@ from usec_ray.errors import require_count
 from usec_ray.execution.checkpoint import CheckpointFolder
 from usec_ray.execution.job import Job, JobRun, RunOptions, require_job
 from usec_ray.execution.operation import Operation, RowFunction, apply_function, combine
-from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.operator import Matrix
 from usec_ray.execution.result import Result, finished
 from usec_ray.execution.signals import stop_gently
 from usec_ray.kernels.views import Part, read_only
@@ -22,7 +22,7 @@ from usec_ray.sources.base import Purpose
 from usec_ray.sources.opening import open_dataset, read_options
 
 
-class LocalMatrix(RowOperator):
+class LocalMatrix(Matrix):
     """A matrix held in this process, with no Ray. Jobs and functions run on the calling thread.
 
     Rows are still handed out in `parts` ranges, so a function that depends on the split shows it.

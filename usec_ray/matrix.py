@@ -15,7 +15,7 @@ from usec_ray.execution.checkpoint import CheckpointFolder
 from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import Job, RunOptions, job_name, require_job
 from usec_ray.execution.operation import Operation, RowFunction
-from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.operator import Matrix
 from usec_ray.execution.result import Result, finished
 from usec_ray.planning.placement import Placement
 from usec_ray.policy import Policy
@@ -28,7 +28,7 @@ from usec_ray.sources.base import Purpose
 from usec_ray.sources.opening import open_dataset, read_options
 
 
-class ElasticMatrix(RowOperator):
+class ElasticMatrix(Matrix):
     """A matrix in row blocks, each copied onto a few Ray workers, as a SciPy `LinearOperator`.
 
     It uses the Ray that is initialised. Otherwise it joins `address` or RAY_ADDRESS, or starts a Ray

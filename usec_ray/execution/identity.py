@@ -12,7 +12,7 @@ import numpy as np
 
 from usec_ray.execution.codec import Encoder
 from usec_ray.execution.operation import function_name
-from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.operator import Matrix
 from usec_ray.kernels.views import Array, Part, is_dense
 
 # How far a job goes does not change the way there.
@@ -53,7 +53,7 @@ def _hash_rows(part: Part, _: None) -> int:
     return total
 
 
-def matrix_identity(matrix: RowOperator) -> dict[str, Any]:
+def matrix_identity(matrix: Matrix) -> dict[str, Any]:
     content = matrix.sum_rows(_hash_rows) % 2**64
     return {"shape": list(map(int, matrix.shape)), "dtype": matrix.dtype.name, "content": f"{content:016x}"}
 

@@ -16,7 +16,7 @@ from usec_ray.execution.checkpoint import Checkpoint, CheckpointFolder
 from usec_ray.execution.codec import Encoder, decode
 from usec_ray.execution.history import Thinned
 from usec_ray.execution.identity import job_identity, matrix_identity
-from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.operator import Matrix
 from usec_ray.execution.result import named_fields
 
 
@@ -91,7 +91,7 @@ class JobRun:
         """Save a checkpoint after the current step, and raise `Interrupted`."""
         self._stop_requested = True
 
-    def run(self, matrix: RowOperator, check_state: Callable[[Any], object] | None = None) -> dict[str, Any]:
+    def run(self, matrix: Matrix, check_state: Callable[[Any], object] | None = None) -> dict[str, Any]:
         """Return the result's fields. `check_state` sees early whether a state could be returned."""
         try:
             return self._loop(matrix, None if callable(getattr(self._job, "result", None)) else check_state)
@@ -99,7 +99,7 @@ class JobRun:
             if callable(close := getattr(self._job, "close", None)):
                 close()
 
-    def _loop(self, matrix: RowOperator, check_state: Callable[[Any], object] | None) -> dict[str, Any]:
+    def _loop(self, matrix: Matrix, check_state: Callable[[Any], object] | None) -> dict[str, Any]:
         job, options, started = self._job, self._options, time.monotonic()
         limit = options.max_steps or getattr(job, "max_steps", None)
         self._matrix, matrix.passes = matrix, options.resume.passes if options.resume else 0
@@ -144,7 +144,7 @@ class JobRun:
         }
         return {**summary, **{name: value for name, value in fields.items() if name not in summary}}
 
-    def _start(self, matrix: RowOperator) -> Any:
+    def _start(self, matrix: Matrix) -> Any:
         resume = self._options.resume
         if self._options.checkpoint_every_s is None:
             return self._job.start(matrix)
@@ -171,7 +171,7 @@ class JobRun:
             )
         self._save(Checkpoint(self.steps, *self._identity, encoded, encoder.arrays, self._matrix.passes).to_bytes())
 
-    def _fields(self, matrix: RowOperator, state: Any) -> dict[str, Any]:
+    def _fields(self, matrix: Matrix, state: Any) -> dict[str, Any]:
         if not callable(getattr(self._job, "result", None)):
             return {**(named_fields(state) or {}), "state": state}
         value = self._job.result(matrix, state)

@@ -59,7 +59,7 @@ class _Checked(LinearOperator):  # type: ignore[misc]
         return self._rmatmat(np.asarray(x).reshape(-1))
 
 
-class RowOperator(_Checked):
+class Matrix(_Checked):
     """A SciPy `LinearOperator` whose every product is one step over the rows."""
 
     has_targets: bool
@@ -129,7 +129,7 @@ class RowOperator(_Checked):
 class _Flipped(_Checked):
     """The transpose or the adjoint, on the same blocks."""
 
-    def __init__(self, matrix: RowOperator, conjugate: bool) -> None:
+    def __init__(self, matrix: Matrix, conjugate: bool) -> None:
         super().__init__(matrix.dtype, matrix.shape[::-1])
         self._matrix, self._conjugate = matrix, conjugate
 

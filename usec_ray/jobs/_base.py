@@ -43,7 +43,7 @@ class BuiltIn:
 
     def _prepare(self, matrix: Matrix, dtype: DTypeLike) -> None:
         self.check(matrix.shape, matrix.has_targets)
-        default = self._double_tol if np.finfo(np.dtype(dtype)).bits == 64 else 1e-5
+        default = self._double_tol if np.result_type(dtype, np.float32) == double(dtype) else 1e-5
         self._tol = default if self.tol is None else self.tol
 
     def _reachable(self, rounding_level: float) -> float:

@@ -31,7 +31,7 @@ class ConjugateGradients:
     @property
     def left(self) -> Array:
         """Each residual over its first."""
-        return np.sqrt(self._squares)
+        return np.asarray(np.sqrt(self._squares))
 
     @property
     def solved(self) -> bool:

@@ -123,7 +123,8 @@ class Eigs(TopK):
         if not residual <= self._tol:
             reason = self._stalled(residual, "Rounding errors have built up. Run it again with another seed.")
         elif sensitivity is not None and not self._structure.hermitian:
-            if (doubt := sensitivity * EPS * size > np.maximum(allowed, 1e4 * EPS * size * (self.which != "LM"))).any():
+            doubt = sensitivity * EPS * size > np.maximum(allowed, 1e4 * EPS * size * (self.which != "LM"))
+            if doubt.any():
                 reason = (
                     f"The matrix is so far from normal that rounding may move eigenvalue {values[doubt][0]:.6g} by "
                     f"{(sensitivity * EPS * size)[doubt][0]:.1g}. If its rows and columns are in different units, "

@@ -92,7 +92,11 @@ class Equilibrated:
             yield progress(change, rtol)
             return change
         if self.method == "cg":
-            x, left = yield from stepwise(lambda report: self._cg(b, rtol, lambda *news: report(progress(*news))))
+
+            def run(report: Callable[[Iterate], None]) -> tuple[Array, float]:
+                return self._cg(b, rtol, lambda *news: report(progress(*news)))
+
+            x, left = yield from stepwise(run)
         else:
             x, left = yield from gmres_cycle(self._apply, b, rtol, self._restart, lambda left: progress(None, left))
             if left > max(rtol, 1e-3) and self._restart < longest_restart(b):

@@ -59,7 +59,7 @@ class Gram:
 
     @property
     def lengths(self) -> Array:
-        return np.sqrt(np.maximum(self.square.diagonal().real, 0))
+        return np.asarray(np.sqrt(np.maximum(self.square.diagonal().real, 0)))
 
 
 def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
@@ -119,7 +119,7 @@ def _triangle(part: Part, design: Design) -> Array:
     for count, (x, y) in enumerate(slabs(part, max(slab_rows(part.x.shape[1]), 4 * part.x.shape[1])), 1):
         extras = design.extras(x.shape[0], y)
         slab = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
-        stack.append(np.linalg.qr(slab, mode="r"))
+        stack.append(np.asarray(np.linalg.qr(slab, mode="r")))
         for _ in range((count & -count).bit_length() - 1):
             stack.append(_stacked(stack.pop(), stack.pop()))
     while len(stack) > 1:

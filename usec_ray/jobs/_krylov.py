@@ -131,7 +131,7 @@ class _Search:
         if not self._problem.hermitian:
             return others[:4]
         opposite = others[np.signbit(values[others]) != np.signbit(values[self._k - 1])]
-        return opposite[: int(self._problem.which == "LM")]
+        return np.asarray(opposite[: int(self._problem.which == "LM")])
 
     def run(self) -> Generator[Estimate, None, tuple[Estimate, Array]]:
         """Return the estimate, and which of its pairs are final. The others are too small to see beside those."""
@@ -217,7 +217,8 @@ def leading_pairs(
                 estimate = next(search)
                 yield replace(estimate, vectors=np.hstack([locked, estimate.vectors])) if locked.size else estimate
         except StopIteration as end:
-            found, final = end.value
+            outcome: tuple[Estimate, Array] = end.value
+        found, final = outcome
         largest = max(largest, found.operator_norm)
         if block < wanted and _may_have_more_copies(found, block, problem.tol):
             block, guess = wanted, found.vectors

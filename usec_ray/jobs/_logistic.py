@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -128,7 +129,8 @@ class Logistic(Regression):
                 *moments(matrix, self._rescaling, self.intercept), penalty, rows <= columns and not self.l2
             )
             return
-        for self._stride in sorted({self._stride, 1}, reverse=True):
+        for stride in sorted({self._stride, 1}, reverse=True):
+            self._stride = stride
             found = Whitening.of_gram(gram(matrix, design, self._stride), penalty, _GRAM_CONDITION)
             if found is not None and (self._stride == 1 or found.rank == columns):
                 self._whitening = found
@@ -199,9 +201,9 @@ class Logistic(Regression):
             newton = curvature.times(curvature.times(point.gradient, transposed=True))
             error = self._relative(self._move(newton), point.w)
             current = self._iterate(point.w, min(error, 1.0))
-            if not self.l2 and point.sure and curvature.least < _FLAT:
-                if (reason := (yield from self._separation(matrix, point, current))) is not None:
-                    return self._verdict(point, error, reason)
+            flat = not self.l2 and point.sure and curvature.least < _FLAT
+            if flat and (reason := (yield from self._separation(matrix, point, current))) is not None:
+                return self._verdict(point, error, reason)
             # A sample can overstate the curvature by its stride. And below 1, a Newton step proves a minimum.
             accurate = self._stride and error * self._stride <= self._tol and norm(newton) * self._stride < 0.5
             noise = EPS * self._whitening.scaled_condition * len(newton) ** 0.5 * point.slopes
@@ -216,7 +218,7 @@ class Logistic(Regression):
                 return self._verdict(point, error, reason)
             yield current
             goal = 0.3 * min(1.0, self._tol / self._stride / error) if self._stride else noise / norm(point.gradient)
-            gain, point = yield from stepwise(lambda report: self._round(matrix, point, curvature, error, goal, report))  # noqa: B023
+            gain, point = yield from stepwise(partial(self._round, matrix, point, curvature, error, goal))
             size = norm(point.gradient)
             idle_rounds = 0 if size < previous / 2 or gain > 1e-13 * self._rows else idle_rounds + 1
             previous = min(previous, size)
@@ -312,6 +314,6 @@ class Logistic(Regression):
         return {
             "coefficients": state.x[:-1],
             "intercept": float(state.x[-1]) if state.x.ndim == 1 else state.x[-1],
-            "accuracy": 1 - wrong / matrix.shape[0],
+            "accuracy": (matrix.shape[0] - wrong) / matrix.shape[0],
             "classes": [matrix.classes[code] for code in labels] if matrix.classes else labels,
         }

@@ -65,7 +65,8 @@ class PageRank(Solver[Ranks]):
     def start(self, matrix: Matrix) -> Ranks:
         self._prepare(matrix, np.float64)
         n = matrix.shape[0]
-        negative, self._stored = (1, 0) if matrix.dtype.kind == "c" else matrix.sum_rows(_negative_and_stored)
+        negative, stored = (1, 0) if matrix.dtype.kind == "c" else matrix.sum_rows(_negative_and_stored)
+        self._stored: int = stored
         if negative:
             raise InputError("PageRank needs real weights of at least 0, but some are negative or complex. Fix those.")
         jump = np.ones(n) if self.personalization is None else np.asarray(self.personalization)

@@ -173,7 +173,7 @@ class SVD(TopK):
 
         problem = _krylov.Problem(squared, matrix.shape[1], double(matrix.dtype), True, "LA", self._tol)
         found = yield from self._iterate(problem, block, state, allowance)
-        return found and self._verdict(matrix, found.vectors, "krylov")
+        return None if found is None else self._verdict(matrix, found.vectors, "krylov")
 
     def _measure(self, matrix: Matrix, x: Array) -> _Triplets:
         """The best triplets with right vectors in the span of x. One pass."""

@@ -14,7 +14,7 @@ from usec_ray.kernels.views import Array
 
 def _largest_singular_value(x: Array) -> float:
     x = x / (size := float(np.abs(x).max(initial=0)) or 1.0)
-    return size * float(np.linalg.eigvalsh(x.conj().T @ x).max(initial=0)) ** 0.5
+    return size * float(np.linalg.eigvalsh(x.conj().T @ x).max(initial=0) ** 0.5)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from usec_ray.emulation import Emulation
 from usec_ray.execution.history import Status, Trace
 from usec_ray.execution.job import JobRun, RunOptions
 from usec_ray.execution.operation import OPERATIONS, Operation, RowFunction, function_name
-from usec_ray.execution.operator import RowOperator
+from usec_ray.execution.operator import Matrix
 from usec_ray.runtime import cluster
 from usec_ray.runtime.autoscaling import NodeRequest
 from usec_ray.runtime.cluster import in_group
@@ -64,7 +64,7 @@ class _Ticket:
         return taken
 
 
-class _JobMatrix(RowOperator):
+class _JobMatrix(Matrix):
     def __init__(self, spec: Spec, engine: Engine, abandoned: threading.Event) -> None:
         super().__init__(spec.dtype, spec.shape)
         self.has_targets, self.columns, self.classes = spec.origin.targets is not None, spec.columns, spec.classes
