@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from usec_ray import ElasticMatrix, Emulation, Policy, SymmetricMatrix, jobs
 from usec_ray.planning.by_speed import Judge
 from usec_ray.planning.placement import make_layout
-from usec_ray.report.advice import Question, lines, load_table
 from usec_ray.runtime.cluster import Connection
+from usec_ray.simulation.advice import Question, lines, load_table
 
 DOUBLING = [1, 2, 4, 8, 16, 32]
 PLACEMENTS = {name: make_layout(name, 6, 3) for name in ("cyclic", "repetition", "man")}

@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from usec_ray import jobs
     from usec_ray.emulation import Emulation
     from usec_ray.errors import ClusterError, InputError
-    from usec_ray.execution.operator import Matrix
     from usec_ray.execution.result import Result
     from usec_ray.kernels.views import Part
     from usec_ray.local import LocalMatrix
     from usec_ray.matrix import ElasticMatrix
     from usec_ray.policy import Policy
     from usec_ray.sources.generated import SymmetricMatrix
+    from usec_ray.steps.operator import Matrix
 
 __all__ = [
     "ClusterError",
@@ -38,7 +38,7 @@ _MODULES = {
     "Emulation": "emulation",
     "InputError": "errors",
     "LocalMatrix": "local",
-    "Matrix": "execution.operator",
+    "Matrix": "steps.operator",
     "Part": "kernels.views",
     "Policy": "policy",
     "Result": "execution.result",

@@ -9,13 +9,11 @@ from contextlib import contextmanager, suppress
 from os import PathLike
 from typing import Any
 
+from usec_ray.checkpoints.file import CheckpointFolder
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, require_count
-from usec_ray.execution.checkpoint import CheckpointFolder
 from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import Job, RunOptions, job_name, require_job
-from usec_ray.execution.operation import Operation, RowFunction
-from usec_ray.execution.operator import Matrix
 from usec_ray.execution.result import Result, finished
 from usec_ray.planning.placement import Placement
 from usec_ray.policy import Policy
@@ -26,6 +24,8 @@ from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
 from usec_ray.sources.base import Purpose
 from usec_ray.sources.opening import open_dataset, read_options
+from usec_ray.steps.operation import Operation, RowFunction
+from usec_ray.steps.operator import Matrix
 
 
 class ElasticMatrix(Matrix):

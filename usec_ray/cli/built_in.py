@@ -13,7 +13,7 @@ from usec_ray.execution.result import Result
 from usec_ray.kernels.views import Array
 from usec_ray.sources.base import Dataset
 from usec_ray.sources.generated import SymmetricMatrix
-from usec_ray.sources.numbers import parse_number
+from usec_ray.sources.text.numbers import parse_number
 
 _CLASSES: dict[str, Any] = {getattr(jobs, name).name: getattr(jobs, name) for name in jobs.__all__}
 _ONLY_IN_FILES = {

@@ -12,8 +12,8 @@ from usec_ray.errors import InputError, require_number
 
 
 def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: Any) -> None:
-    from usec_ray.control.forecast import Scenario
-    from usec_ray.report import advice
+    from usec_ray.simulation import advice
+    from usec_ray.simulation.forecast import Scenario
 
     question = advice.Question(speeds, values["replicas"], values["stragglers"], values["preempted"], values["solver"])
     answer = advice.load_table(question, parse_placement(placement or "auto"))

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from usec_ray.checkpoints.file import CheckpointFolder
 from usec_ray.cli.common import (
     FAILED,
     NOT_CONVERGED,
@@ -19,7 +20,6 @@ from usec_ray.cli.common import (
 )
 from usec_ray.emulation import Emulation
 from usec_ray.errors import InputError
-from usec_ray.execution.checkpoint import CheckpointFolder
 from usec_ray.execution.job import require_job
 from usec_ray.execution.output import check_destination, without_repeats
 from usec_ray.execution.result import Result

@@ -1,1 +1,1 @@
-"""Steps, jobs and checkpoints, the same in a worker, in the driver and in one plain process."""
+"""A run: the job's loop, its result and output, its history, and signals."""

@@ -18,14 +18,14 @@ from usec_ray.control.fleet import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.execution.history import Status, Trace
 from usec_ray.execution.job import JobRun, RunOptions
-from usec_ray.execution.operation import OPERATIONS, Operation, RowFunction, function_name
-from usec_ray.execution.operator import Matrix
 from usec_ray.runtime import cluster
 from usec_ray.runtime.autoscaling import NodeRequest
 from usec_ray.runtime.cluster import in_group
 from usec_ray.runtime.engine import Engine
-from usec_ray.runtime.loading import Origin
+from usec_ray.runtime.fetching import Origin
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, step_kind, unpack
+from usec_ray.steps.operation import OPERATIONS, Operation, RowFunction, function_name
+from usec_ray.steps.operator import Matrix
 
 _ray: Any = ray
 _FUNCTIONS_KEPT = 16

@@ -21,13 +21,13 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
-from usec_ray.execution.operation import REDUCE_ROWS, Operation, combine
 from usec_ray.runtime.emulator import Emulator
+from usec_ray.runtime.fetching import Loading, Origin
 from usec_ray.runtime.inbox import Inbox
-from usec_ray.runtime.loading import Loading, Origin
 from usec_ray.runtime.pool import Member, Pool
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, unpack
 from usec_ray.runtime.worker import Request
+from usec_ray.steps.operation import REDUCE_ROWS, Operation, combine
 
 T = TypeVar("T")
 _ray: Any = ray

@@ -22,8 +22,8 @@ import numpy as np
 from ray import cloudpickle
 
 from usec_ray.errors import ClusterError, InputError
-from usec_ray.execution.operation import Operation
 from usec_ray.runtime.cluster import inline_bytes
+from usec_ray.steps.operation import Operation
 
 Packed = bytes | tuple[bytes, list[Any]]
 """Bytes if it fits in a message. Otherwise a pickle and its arrays, for the object store to map."""

@@ -15,11 +15,11 @@ import ray
 
 from usec_ray.aws.notices import Interruption, watch_if_configured
 from usec_ray.errors import InputError
-from usec_ray.execution.operation import OPERATIONS, combine
-from usec_ray.execution.shelf import Shelf
 from usec_ray.kernels.views import Part, Rows, buffers, stack
 from usec_ray.runtime.cluster import in_group
 from usec_ray.runtime.wire import Failure, Packed, pack, unpack
+from usec_ray.steps.held_blocks import Shelf
+from usec_ray.steps.operation import OPERATIONS, combine
 
 _ray: Any = ray
 

@@ -10,7 +10,7 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 from usec_ray.sources.base import Dataset, InMemory, Source, matrix_shape, working_dtype
-from usec_ray.sources.numpy_files import RawRows
+from usec_ray.sources.binary.npy import RawRows
 
 
 class _Frame(Source):

@@ -10,20 +10,22 @@ from typing import Any
 
 from usec_ray.errors import InputError, require_choice
 from usec_ray.kernels.views import Array, is_dense
-from usec_ray.sources import containers, edges, libsvm, matrix_market, numpy_files, parquet, shards, storage
+from usec_ray.sources import storage
 from usec_ray.sources.base import Dataset, InMemory, Purpose, ReadOptions, reading
+from usec_ray.sources.binary import matlab, npy, parquet, shards
 from usec_ray.sources.columns import choose_columns, encode_targets, text_column_error
-from usec_ray.sources.entries import Entries
 from usec_ray.sources.objects import from_object
-from usec_ray.sources.tables import Table
-from usec_ray.sources.text import TextFile
+from usec_ray.sources.text import edges, libsvm, matrix_market
+from usec_ray.sources.text.entries import Entries
+from usec_ray.sources.text.file import TextFile
+from usec_ray.sources.text.tables import Table
 
 _BINARY = {
-    "npy": numpy_files.read_npy,
-    "npz": numpy_files.read_npz,
-    "mat": containers.read_matlab,
-    "hdf5": containers.read_hdf5,
-    "zarr": containers.read_zarr,
+    "npy": npy.read_npy,
+    "npz": npy.read_npz,
+    "mat": matlab.read_matlab,
+    "hdf5": matlab.read_hdf5,
+    "zarr": matlab.read_zarr,
     "parquet": parquet.read_parquet,
     "shards": shards.read_shards,
 }

@@ -1,0 +1,204 @@
+"""Rehearse cluster.yaml on one Linux machine, as root, with network namespaces for hosts and moto for S3.
+
+    scripts/isolated .venv/bin/python tests/aws/rehearsal.py    the start commands and a job, with faults
+    .venv/bin/python tests/aws/rehearsal.py --setup HOME        the set-up commands, in a new home folder
+
+The first can use the second's installation: --venv HOME/usec-venv.
+"""
+
+import argparse
+import io
+import json
+import logging
+import os
+import re
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import boto3
+import numpy as np
+import yaml
+from moto.server import ThreadedMotoServer
+
+ROOT = Path(__file__).resolve().parents[2]
+CONFIG = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+NET = "10.77.0"
+HOSTS = ["head", "a", "b", "c", "d", "fresh"]
+AWS = {
+    "AWS_ENDPOINT_URL": f"http://{NET}.1:5555",
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+
+
+def shell(command: str) -> None:
+    subprocess.run(command.split(), check=True)
+
+
+def wait_for(what: str, condition: Callable[[], object], timeout_s: float = 180) -> object:
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(what)
+        time.sleep(0.2)
+    print("seen:", what, flush=True)
+    return value
+
+
+class Host:
+    """Its own network, name and processes. Ending its first process ends them all, as a lost machine would."""
+
+    def __init__(self, name: str, folder: Path, venv: Path, token: str) -> None:
+        self.name, self.home, self.address = name, folder / name, f"{NET}.{10 + HOSTS.index(name)}"
+        for part in (".ray", "ray-tmp"):
+            (self.home / part).mkdir(parents=True)
+        (self.home / "usec-venv").symlink_to(venv)
+        (self.home / ".ray/auth_token").write_text(token)
+        # The autoscaler only watches here: with AWS's provider it would try SSH to moto's invented addresses.
+        from ray.autoscaler._private.monitor import BASE_READONLY_CONFIG
+
+        (self.home / "ray_bootstrap_config.yaml").write_text(json.dumps(BASE_READONLY_CONFIG))
+        (self.home / "hosts").write_text(f"127.0.0.1 localhost\n{self.address} {name}\n")
+        spaces = ["--net", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child"]
+        self._unshare = subprocess.Popen(["unshare", *spaces, "bash", "-c", "sleep 1800 & wait"])
+        children = Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children")
+        self._init = str(wait_for(f"host {name}", lambda: children.read_text().strip()))
+        shell(f"ip link add to-{name} type veth peer name eth0 netns {self._init}")
+        shell(f"ip link set to-{name} master lan up")
+        self._resources = CONFIG["available_node_types"]["head" if name == "head" else "r6i"]["resources"]
+        self.run(
+            f"hostname {name} && mount --bind ~/hosts /etc/hosts && mkdir -p /tmp/ray && "
+            f"mount --bind ~/ray-tmp /tmp/ray && ip link set lo up && ip addr add {self.address}/24 dev eth0 && "
+            "ip link set eth0 up"
+        )
+
+    def spawn(self, command: str) -> subprocess.Popen[bytes]:
+        # What `ray up` exports, and the mock in place of the real metadata address.
+        environment = {
+            **AWS,
+            "HOME": str(self.home),
+            "PATH": f"{self.home}/usec-venv/bin:/usr/sbin:/usr/bin:/sbin:/bin",
+            "RAY_HEAD_IP": f"{NET}.10",
+            "RAY_AUTH_MODE": CONFIG["auth_mode"],
+            "RAY_OVERRIDE_RESOURCES": json.dumps(self._resources),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "OMP_NUM_THREADS": "1",
+            "USEC_METADATA_URL": "http://127.0.0.1:1338",
+        }
+        enter = [shutil.which("nsenter") or "nsenter", "-t", self._init, "-n", "-m", "-u", "-p"]
+        with (self.home / "log").open("a") as log:
+            return subprocess.Popen([*enter, "bash", "-c", command], env=environment, stdout=log, stderr=log)
+
+    def run(self, command: str) -> None:
+        if self.spawn(command).wait(240):
+            raise RuntimeError(f"{self.name}: {command}\n{(self.home / 'log').read_text()}")
+
+    def start_ray(self) -> None:
+        if self.name != "head":
+            self.spawn(f"python {ROOT}/tests/aws/mock_metadata.py 1338 ~/notice")
+        for command in CONFIG["head_start_ray_commands" if self.name == "head" else "worker_start_ray_commands"]:
+            self.run(command)
+
+    def kill(self) -> None:
+        self._unshare.kill()
+        self._unshare.wait()
+
+
+def submit_command(folder: Path, arguments: list[str]) -> str:
+    """What scripts/aws would have `ray exec` run on the head."""
+    (stub := folder / "ray").write_text('#!/bin/bash\nprintf %s "$3"\n')
+    stub.chmod(0o755)
+    environment = {**os.environ, "USEC_RAY": str(stub), "USEC_CLUSTER_CONFIG": "cluster.yaml"}
+    return subprocess.check_output([ROOT / "scripts/aws", "submit", *arguments], env=environment, text=True)
+
+
+def rehearse(folder: Path, venv: Path, cleanup: ExitStack) -> None:
+    if [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))]:
+        sys.exit("Run this under scripts/isolated: it builds a network of its own.")
+    for command in ("ip link add lan type bridge", f"ip addr add {NET}.1/24 dev lan", "ip link set lan up"):
+        shell(command)
+    os.environ.update(AWS)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    (server := ThreadedMotoServer(f"{NET}.1", 5555, verbose=False)).start()
+    cleanup.callback(server.stop)
+    rng, s3 = np.random.default_rng(0), boto3.client("s3")
+    basis = np.linalg.qr(rng.normal(size=(1200, 1200)))[0]
+    matrix = (basis * np.r_[1, 0.96, rng.uniform(-0.9, 0.9, 1198)]) @ basis.T
+    np.save(file := io.BytesIO(), matrix)
+    s3.create_bucket(Bucket="bucket")
+    s3.put_object(Bucket="bucket", Key="x.npy", Body=file.getvalue())
+
+    token, hosts = secrets.token_hex(32), {}
+    for name in HOSTS:
+        hosts[name] = Host(name, folder, venv, token)
+        cleanup.callback(hosts[name].kill)
+    for name in HOSTS[:-1]:
+        hosts[name].start_ray()
+
+    def log() -> str:
+        return "".join(path.read_text() for path in hosts["head"].home.glob("ray-tmp/session_2*/logs/job-driver-*"))
+
+    def stored(prefix: str) -> object:
+        return s3.list_objects_v2(Bucket="bucket", Prefix=prefix).get("Contents")
+
+    cleanup.callback(lambda: print(log() or (hosts["head"].home / "log").read_text()))
+    job = "run power s3://bucket/x.npy --workers 4 --checkpoint s3://bucket/run --out s3://bucket/result.npz"
+    # Slowed, so that it outlasts the faults; the odd name shows that arguments stay text on the way.
+    extras = ["--emulate-speeds", "1,1,1,1", "--report", "s3://bucket/a b;$(x)'.html"]
+    hosts["head"].run(f"timeout 20 {submit_command(folder, [*job.split(), *extras])} || true")
+    wait_for("steps, after the submitter has gone", lambda: " step " in log() and stored("run/checkpoint"))
+
+    (hosts["a"].home / "notice").touch()
+    drained = wait_for("host a drained", lambda: re.search(r"worker (\d) left", log()))
+    hosts["a"].kill()
+    assert "spot interruption" in log() and f"worker {drained[1]}'s missing rows" not in log()
+    assert f"worker {drained[1]} lost" not in log()
+    shell("ip link set to-b nomaster")
+    hosts["fresh"].start_ray()
+    wait_for("the fresh host loaded", lambda: re.search(r"joined(.|\n)*took block", log()))
+    wait_for("host b given up", lambda: re.search(r"worker \d (evicted|lost)", log()))
+    assert not stored("result.npz"), "the job ended before the faults did"
+    wait_for("the result on S3", lambda: stored("result.npz"), 300)
+
+    result = np.load(io.BytesIO(s3.get_object(Bucket="bucket", Key="result.npz")["Body"].read()))
+    values, vectors = np.linalg.eigh(matrix)
+    assert result["converged"] and abs(result["eigenvalue"] - values[-1]) < 1e-12
+    assert abs(abs(result["eigenvector"] @ vectors[:, -1]) - 1) < 1e-12
+    assert stored("a b;$(x)'.html") and "the head streams it" not in log()
+    print("The answer matches NumPy, and the noticed host cost no recomputed rows.")
+
+
+def set_up(home: Path, python: str | None) -> None:
+    for remote, local in CONFIG["file_mounts"].items():
+        (target := home / remote.removeprefix("~/")).parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if (ROOT / local).is_dir() else shutil.copy)(ROOT / local, target)
+    (home / ".bashrc").touch()
+    # Twice: the second time is a worker's, which starts from the head's list of versions.
+    for command in 2 * CONFIG["setup_commands"]:
+        command = re.sub(r"--python 3[.\d]+", f"--python {python}", command) if python else command
+        print("+", command, flush=True)
+        subprocess.run(["bash", "-c", command], env={**os.environ, "HOME": str(home)}, check=True)
+    subprocess.run([home / "usec-venv/bin/usec", "--version"], check=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--venv", type=Path, default=Path(sys.prefix))
+    parser.add_argument("--setup", type=Path, metavar="HOME")
+    parser.add_argument("--python", help="an interpreter to use where the pinned one cannot be downloaded")
+    options = parser.parse_args()
+    if options.setup:
+        set_up(options.setup.resolve(), options.python)
+    else:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, ExitStack() as stack:
+            rehearse(Path(scratch), options.venv.resolve(), stack)

@@ -1,0 +1,167 @@
+"""Several real raylets on one machine."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+import ray
+from helpers import copies, events, kill, normal, wait_for
+from numpy.testing import assert_allclose
+from ray.cluster_utils import Cluster
+
+from usec_ray import ClusterError, ElasticMatrix, InputError, Policy, SymmetricMatrix
+
+pytestmark = [pytest.mark.slow, pytest.mark.own_ray]
+X, WIDE = normal(3000, 200), normal(200, 60, seed=1)  # blocks and replies are far over 100 KB
+
+
+@pytest.fixture(scope="module")
+def running_cluster():
+    ray.shutdown()
+    cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 1, "include_dashboard": False})
+    ray.init(address=cluster.address, log_to_driver=False, logging_level="ERROR")
+    yield cluster
+    ray.shutdown()
+    cluster.shutdown()
+
+
+@pytest.fixture
+def cluster(running_cluster):
+    while len(running_cluster.worker_nodes) < 3:
+        running_cluster.add_node(num_cpus=1)
+    return running_cluster
+
+
+def processes(cluster, node_id):
+    node = next(node for node in cluster.worker_nodes if node.node_id == node_id)
+    raylet = psutil.Process(node.all_processes["raylet"][0].process.pid)
+    return node, [raylet, *raylet.children(recursive=True)]
+
+
+def remove(cluster, node_id):
+    """An actor outlives its raylet for a moment, so end every process of the node."""
+    node, found = processes(cluster, node_id)
+    for process in found:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    cluster.remove_node(node, allow_graceful=False)
+
+
+def test_nodes_come_and_go(cluster, tmp_path):
+    np.save(path := tmp_path / "x.npy", X)
+    with ElasticMatrix(path, replicas=2) as matrix:
+        path.unlink()  # from here on, only peers have the data
+        nodes = [worker.node_id for worker in matrix.workers()]
+        assert sorted(nodes) == sorted(node.node_id for node in cluster.worker_nodes)
+        for lost in nodes[:2]:
+            remove(cluster, lost)
+            assert_allclose(matrix @ WIDE, X @ WIDE)
+            wait_for(lambda: len(matrix.workers()) == 2 and copies(matrix) == [2, 2, 2])
+            cluster.add_node(num_cpus=1)
+            wait_for(lambda: [len(worker.blocks) for worker in matrix.workers()] == [2, 2, 2])
+        cluster.add_node(num_cpus=1)
+        while len(found := matrix.workers()) < 4 or not found[3].blocks:
+            assert_allclose(matrix @ WIDE, X @ WIDE)
+        assert len({worker.node_id for worker in found}) == 4
+        assert len(events(matrix, "lost")) == 2
+
+
+def test_a_frozen_node_is_hedged_long_before_ray_notices(cluster):
+    with ElasticMatrix(X, workers=3, policy=Policy(evict_after_s=3)) as matrix:
+        victim = matrix.workers()[0]
+        for process in processes(cluster, victim.node_id)[1]:
+            process.send_signal(signal.SIGSTOP)
+        try:
+            assert_allclose(matrix @ WIDE, X @ WIDE)
+            assert matrix.history()[-1].resent > 0
+            assert next(node for node in ray.nodes() if node["NodeID"] == victim.node_id)["Alive"]
+            wait_for(lambda: events(matrix, "evicted"))
+        finally:
+            remove(cluster, victim.node_id)
+
+
+def test_rays_drain_hands_over_the_only_copy(cluster, tmp_path):
+    np.save(path := tmp_path / "x.npy", X)
+    with ElasticMatrix(path, replicas=1, policy=Policy(hedge=False)) as matrix:
+        path.unlink()
+        victim = matrix.workers()[1].node_id
+        reason = ["--reason", "DRAIN_NODE_REASON_PREEMPTION", "--reason-message", "test"]
+        drain = [sys.executable, "-m", "ray.scripts.scripts", "drain-node", "--address", cluster.address]
+        subprocess.run([*drain, "--node-id", victim, *reason, "--deadline-remaining-seconds", "120"], check=True)
+        while victim in [worker.node_id for worker in matrix.workers()]:
+            assert_allclose(matrix @ WIDE, X @ WIDE)
+        remove(cluster, victim)
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+        assert events(matrix, "left") and not any(step.resent for step in matrix.history())
+
+
+def test_a_source_that_only_the_head_can_read_is_streamed(cluster):
+    class HeadOnly:
+        shape, head = X.shape, ray.get_runtime_context().get_node_id()
+
+        def rows(self, start, stop):
+            if ray.get_runtime_context().get_node_id() != self.head:
+                raise FileNotFoundError(2, "not on this node")
+            return X[start:stop]
+
+    with ElasticMatrix(HeadOnly()) as matrix:
+        assert events(matrix, "relay")
+        kill(*matrix.workers())
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+
+
+def test_each_worker_reads_only_its_own_rows_from_s3(s3, cluster, tmp_path):
+    from usec_ray.sources.base import Purpose, ReadOptions
+    from usec_ray.sources.binary.npy import RawRows
+    from usec_ray.sources.opening import open_dataset
+
+    np.save(tmp_path / "x.npy", X)
+    s3.upload_file(str(tmp_path / "x.npy"), "bucket", "x.npy")
+    settings = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+
+    class Counted(RawRows):
+        """Gives the workers the mock's address, and logs what S3's client hands to each process."""
+
+        def _read(self, start, stop):
+            import s3fs
+
+            os.environ.update(settings)
+            fetch = s3fs.S3FileSystem._cat_file
+
+            async def counted(*arguments, **options):
+                body = await fetch(*arguments, **options)
+                with (tmp_path / f"{os.getpid()}.bytes").open("a") as log:
+                    print(len(body), file=log)
+                return body
+
+            s3fs.S3FileSystem._cat_file = counted
+            return super()._read(start, stop)
+
+    data = open_dataset("s3://bucket/x.npy", None, ReadOptions(), Purpose())
+    data.source.__class__ = Counted
+    with ElasticMatrix(data, workers=3, replicas=1) as matrix:
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+        read = {int(log.stem): sum(map(int, log.read_text().split())) for log in tmp_path.glob("*.bytes")}
+        assert read == {worker.pid: pytest.approx(X.nbytes / 3, abs=8192) for worker in matrix.workers()}
+
+
+def test_a_matrix_that_the_cluster_cannot_hold_is_refused(cluster):
+    with pytest.raises(InputError, match=r"needs 864 MB of memory for 3 copies.*there is \d+ MB"):
+        ElasticMatrix(SymmetricMatrix(6000))
+
+
+def test_with_no_nodes_left_it_waits_visibly_and_then_recovers(cluster, caplog):
+    with ElasticMatrix(X, policy=Policy(wait_timeout_s=6)) as matrix:
+        for node in list(cluster.worker_nodes):
+            remove(cluster, node.node_id)
+        with pytest.raises(ClusterError, match=r"Gave up after 6 s.*rows 0 to"):
+            matrix @ WIDE
+        assert "waiting up to" in caplog.text
+        cluster.add_node(num_cpus=1)
+        wait_for(matrix.workers)
+        assert_allclose(matrix @ WIDE, X @ WIDE)

@@ -1,0 +1,115 @@
+"""Products, map_rows and sum_rows, without Ray."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import normal
+from numpy.testing import assert_allclose
+
+from usec_ray import InputError, LocalMatrix
+from usec_ray.kernels.views import Part
+from usec_ray.steps.held_blocks import Shelf
+from usec_ray.steps.operation import GRAM, PRODUCT, TRANSPOSED, combine
+
+TYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, sp.csr_array, sp.coo_matrix])
+@pytest.mark.parametrize("shape", [(40, 7), (7, 40), (1, 1)])
+@pytest.mark.parametrize("dtype", TYPES)
+def test_products_match_numpy_in_value_and_type_and_pass_the_dot_test(form, shape, dtype):
+    x = normal(*shape, dtype=dtype)
+    matrix = LocalMatrix(form(x))
+    for operand in TYPES:
+        for extra in [(), (1,), (3,)]:
+            w, u = normal(shape[1], *extra, dtype=operand), normal(shape[0], *extra, dtype=operand, seed=1)
+            for found, expected in [
+                (matrix @ w, x @ w),
+                (matrix.T @ u, x.T @ u),
+                (matrix.H @ u, x.conj().T @ u),
+                (matrix.T.H @ w, x.conj() @ w),
+                (matrix.gram(w), x.conj().T @ (x @ w)),
+            ]:
+                assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
+                assert_allclose(found, expected, atol=3e3 * np.finfo(expected.dtype).eps)
+            assert np.vdot(u, matrix @ w) == pytest.approx(np.vdot(matrix.H @ u, w), rel=1e-3)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_worker_computes_on_views_without_copying_its_block(sparse, threads, dtype):
+    x = normal(8000, 1000, dtype=dtype)
+    x, shelf = sp.csr_array(x) if sparse else x, Shelf()
+    shelf.put(0, Part(x, None, slice(100, 8100)), 0)
+    shelf.use_threads(threads)
+    w, u, rows = normal(1000), normal(3900), x[1000:4900].astype(float)
+    cases = [(PRODUCT, w, rows @ w), (TRANSPOSED, u, rows.T @ u), (GRAM, w, rows.T @ (rows @ w))]
+    for operation, arg, expected in cases:
+        tracemalloc.start()
+        values, progress = shelf.compute(operation, None, [(0, 1100, 5000)], [arg], lambda: False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert_allclose(combine(operation, values), expected, atol=1e-8)
+        assert progress == 1 and (peak < 3e6 or (sparse and dtype == np.float32))
+    assert shelf.compute(PRODUCT, None, [(0, 1100, 5000)], [w], lambda: True) == (None, 0)
+    shelf.use_threads(1)
+
+
+def test_errors_give_the_shapes():
+    matrix = LocalMatrix(np.ones((3, 2)))
+    with pytest.raises(ValueError, match=r"dimension mismatch.*\(3, 2\).*\(2,\).*not \(5,\)"):
+        matrix @ np.ones(5)
+    with pytest.raises(ValueError, match=r"\(3, k\).*not \(2, 2\)"):
+        matrix.T @ np.ones((2, 2))
+
+
+def test_sums_of_numbers_arrays_and_tuples():
+    x, y = normal(700, 3), np.arange(700)
+    matrix = LocalMatrix(x, targets=y)
+    count, total, flags = matrix.sum_rows(lambda part, k: (len(part.y), k * part.x.T @ part.y, np.True_), 2)
+    assert (count, flags) == (700, 3)
+    assert_allclose(total, 2 * x.T @ y)
+    assert (matrix.map_rows(lambda part, _: np.arange(700)[part.rows] - part.y) == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "function", "message"),
+    [
+        ("map_rows", lambda part, _: part.x.sum(), "one result per row"),
+        ("map_rows", lambda part, _: None, "returned None"),
+        ("map_rows", lambda part, _: part.x @ part.x.T, "differs from part to part"),
+        ("sum_rows", lambda part, _: part.x[:, 0], "differs from part to part"),
+        ("sum_rows", lambda part, _: {"a": 1}, "returned dict"),
+    ],
+)
+def test_a_wrong_result_is_named(method, function, message):
+    with pytest.raises(InputError, match=message):
+        getattr(LocalMatrix(np.ones((4, 2))), method)(function, None)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_rows_are_read_only(form):
+    def scribble(part, _):
+        (part.x.data if sp.issparse(part.x) else part.x)[0] = 0
+
+    with pytest.raises(ValueError, match="read-only"):
+        LocalMatrix(form(np.ones((4, 2)))).map_rows(scribble)
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import usec_ray.cli", ["numpy", "ray"]),
+        ("from usec_ray import LocalMatrix, jobs", ["ray", "cvxpy"]),
+        ("from usec_ray import ElasticMatrix", ["cvxpy", "matplotlib", "pandas"]),
+        ("import usec_ray.runtime.worker, usec_ray.jobs", ["cvxpy", "scipy", "highspy"]),
+    ],
+)
+def test_imports_stay_light(code, absent):
+    script = f"{code}; import sys; print([name for name in {absent} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

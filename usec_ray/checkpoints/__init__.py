@@ -1,0 +1,1 @@
+"""A job's state on disk, and what ties it to its matrix and its job."""

@@ -1,0 +1,1 @@
+"""A virtual cluster, and the forecasts that are made with it."""

@@ -1,0 +1,144 @@
+"""The tables of `usec plan`. At speed 1, a worker does 1/N of the matrix in time 1."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from usec_ray.errors import InputError
+from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.planning.loads import LoadProblem, make_solver, spread_slack
+from usec_ray.planning.placement import NAMES, Layout, Placement, make_layout
+from usec_ray.report.text import table_lines
+from usec_ray.simulation.forecast import Scenario, forecast
+
+_BLOCKS_SHOWN = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    speeds: Sequence[float]
+    replicas: int | None = None
+    stragglers: int = 0
+    preempted: Sequence[int] = ()
+    solver: str = "highs"
+
+    def layout(self, placement: Placement) -> Layout:
+        count = len(self.speeds)
+        if max(self.speeds) > 1e8 * min(self.speeds):
+            raise InputError("The speeds span more than eight orders of magnitude. Leave the slowest workers out.")
+        layout = make_layout(placement, count, self.replicas, self.stragglers)
+        if placement == "auto":
+            layout = place_by_speed(Machines(self.speeds, [count] * count, range(count)), layout, self.stragglers)
+        if not set(self.preempted) <= set(range(count)):
+            raise InputError(f"--preempted takes workers 0 to {count - 1}, not {list(self.preempted)}.")
+        layout = tuple(tuple(n for n in held if n not in self.preempted) for held in layout)
+        if not all(layout):
+            raise InputError(f"With those workers preempted, nobody holds block {layout.index(())}. Raise replicas.")
+        return layout
+
+
+def load_table(question: Question, placement: Placement) -> dict[str, Any]:
+    layout, speeds = question.layout(placement), dict(enumerate(question.speeds))
+    problem = LoadProblem.of(layout, [len(speeds) / len(layout)] * len(layout), question.stragglers)
+    loads = make_solver(question.solver).solve(problem, speeds)
+    loads = spread_slack(problem, loads, speeds, max(10, min(1000, 100_000 // len(layout))))
+    totals = problem.totals(loads)
+    return {
+        "placement": placement if isinstance(placement, str) else "explicit",
+        "stragglers": question.stragglers,
+        "speeds": list(question.speeds),
+        "time": problem.time(loads, speeds),
+        "loads": [totals.get(n, 0.0) for n in speeds],
+        "holders": layout,
+        "block_loads": loads,
+    }
+
+
+def compare(question: Question) -> list[dict[str, Any]]:
+    rows = []
+    for name in NAMES:
+        with suppress(InputError):  # Not every placement exists for every N and J.
+            layout, speeds = question.layout(name), question.speeds
+            copies, judge = min(map(len, layout)), Judge(speeds, question.stragglers)
+            suspects = sorted(range(len(speeds)), key=lambda n: -speeds[n])[:32]
+            rows.append(
+                {
+                    "placement": name,
+                    "time": judge.time(layout),
+                    "time_after_a_loss": max(judge.time(layout, n) for n in suspects) if copies > 1 else None,
+                    "largest_storage": max(Counter(n for held in layout for n in held).values()) / len(layout),
+                    "blocks": len(layout),
+                    "losses_survived": copies - 1,
+                    "time_by_stragglers": [
+                        Judge(speeds, s).time(dataclasses.replace(question, stragglers=s).layout(name))
+                        for s in range(min(copies, 5))
+                    ],
+                }
+            )
+    return rows
+
+
+def forecasts(scenario: Scenario, placement: str) -> list[dict[str, Any]]:
+    choices = range(scenario.stragglers + 1, min(len(scenario.speeds), max(4, scenario.stragglers + 2)) + 1)
+    layouts = (Question(scenario.speeds, replicas, scenario.stragglers).layout(placement) for replicas in choices)
+    return [dataclasses.asdict(forecast(scenario, layout)) for layout in layouts]
+
+
+def lines(answer: dict[str, Any]) -> Iterator[str]:
+    speeds, loads, blocks = answer["speeds"], answer["loads"], len(answer["holders"])
+    rows: list[list[object]] = [["worker", *range(len(speeds))], ["speed", *(f"{s:g}" for s in speeds)]]
+    for g, (held, fractions) in enumerate(zip(answer["holders"][:_BLOCKS_SHOWN], answer["block_loads"], strict=False)):
+        share = dict(zip(held, fractions, strict=True))
+        rows.append([f"block {g}", *(f"{share[n]:.4f}" if n in share else "-" for n in range(len(speeds)))])
+    if blocks > _BLOCKS_SHOWN:
+        rows.append([f"of {blocks}", *["..."] * len(speeds)])
+    rows.append(["load", *(f"{load:.4f}" for load in loads)])
+    rows.append(["busy for", *(f"{load / speed:.4f}" for load, speed in zip(loads, speeds, strict=True))])
+    yield from table_lines(rows)
+    yield f"\ntime {answer['time']:.6g}  ({answer['placement']} placement, S = {answer['stragglers']})"
+    yield "At speed 1, a worker does a load of 1, which is 1/N of the matrix, in time 1."
+    if "placements" in answer:
+        yield ""
+        header = [
+            "placement",
+            "time",
+            "after the worst loss",
+            "most on a worker",
+            "losses survived",
+            "time at S = 0, 1, ...",
+        ]
+        yield from table_lines([header, *map(_comparison_row, answer["placements"])])
+        yield "Losses survived: at once, without reloading from the source."
+    if "simulated" in answer:
+        yield "\nSimulated, for independent preemptions without notice:"
+        header = [
+            "J",
+            "calm step",
+            "slowdown",
+            "chance of a reload in an hour",
+            "reloads in preemptions simulated",
+        ]
+        yield from table_lines([header, *map(_forecast_row, answer["simulated"])])
+
+
+def _comparison_row(row: dict[str, Any]) -> list[object]:
+    after = "reload" if row["time_after_a_loss"] is None else f"{row['time_after_a_loss']:.4f}"
+    prices = ", ".join(f"{time:.4f}" for time in row["time_by_stragglers"])
+    return [
+        row["placement"],
+        f"{row['time']:.4f}",
+        after,
+        f"{row['largest_storage']:.0%}",
+        row["losses_survived"],
+        prices,
+    ]
+
+
+def _forecast_row(row: dict[str, Any]) -> list[object]:
+    chance = f"{100 * row['reload_chance_per_hour']:.2g}%".replace("1e+02", "100")
+    counts = f"{row['reloads']} in {row['preemptions']}"
+    return [row["replicas"], f"{row['calm_step_s']:.3g} s", f"{row['slowdown']:.3f}", chance, counts]

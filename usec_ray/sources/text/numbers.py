@@ -1,0 +1,58 @@
+"""Numbers in text, with a decimal point or a decimal comma."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from usec_ray.sources.columns import MISSING
+from usec_ray.sources.text.file import shown
+
+NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+_PLAIN = re.compile(NUMBER)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+_SEPARATORS = str.maketrans("dD", "ee", ", '\u2019")
+
+
+def parse_number(cell: str, decimal: str = ".", grouping: bool = True) -> float | None:
+    cell = cell.strip() if decimal == "." else cell.strip().translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(cell) or ((grouping or "," not in cell) and _GROUPED.fullmatch(cell)):
+        return float(cell.translate(_SEPARATORS))
+    return None
+
+
+def is_number(cell: str) -> bool:
+    return parse_number(cell) is not None or parse_number(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower().lstrip("+-") in (*MISSING, "inf", "infinity") and cell.strip() not in (
+        "+",
+        "-",
+    )
+
+
+def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The decimal mark that most cells demand, and a cell that reads differently under each."""
+    votes, ambiguous = {".": 0, ",": 0}, None
+    for cell in cells:
+        if "." in cell or "," in cell:
+            point, comma = parse_number(cell), parse_number(cell, ",")
+            if point is not None and comma is not None:
+                ambiguous = cell if ambiguous is None or ("," in cell and "," not in ambiguous) else ambiguous
+            elif point is not None or comma is not None:
+                votes["." if comma is None else ","] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None, ambiguous
+
+
+def why_not_a_number(cell: str, decimal: str = ".") -> str:
+    value = parse_number(cell, decimal, grouping=False)
+    if not cell.strip():
+        return "the cell is empty. Fill it in, or remove the row."
+    if is_missing(cell) or (value is not None and not math.isfinite(value)):
+        return f"{shown(cell.strip())} is missing or not finite (NaN or infinity). Replace it, or remove the row."
+    if is_number(cell):
+        return f"{shown(cell)} does not fit the decimal mark {decimal!r}. Correct it, or give --decimal."
+    return f"{shown(cell)} is text, not a number. Correct it, or remove the row."

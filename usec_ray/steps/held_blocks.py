@@ -1,0 +1,105 @@
+"""The blocks that one worker holds, and the computing of a call on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from usec_ray.kernels.views import Part, is_dense, size_in_bytes
+from usec_ray.steps.operation import Operation, RowFunction, apply_function, combine
+
+# Between chunks a worker can give up a superseded call, and say how far it got.
+_CHUNK_BYTES = 2**26
+_SMALLEST_THREADED_BYTES = 2**21
+_VIEWS_KEPT = 4
+
+
+@dataclass
+class _Held:
+    whole: Part
+    ticket: int
+    keepsake: object
+    """Whatever keeps the block's memory alive."""
+    views: dict[tuple[int, int], Part] = field(default_factory=dict)
+
+
+class Shelf:
+    def __init__(self) -> None:
+        self._held: dict[int, _Held] = {}
+        self._threads = 0
+        self._pool: ThreadPoolExecutor | None = None
+
+    def put(self, block: int, whole: Part, ticket: int, keepsake: object = None) -> None:
+        self._held[block] = _Held(whole, ticket, keepsake)
+
+    def remove(self, block: int, ticket: int) -> None:
+        # The ticket keeps a slow drop from undoing a newer load.
+        if block in self._held and self._held[block].ticket == ticket:
+            del self._held[block]
+
+    def use_threads(self, threads: int) -> None:
+        if threads != self._threads:
+            ThreadpoolController().limit(limits=threads, user_api="blas")
+            self._threads, self._pool = threads, ThreadPoolExecutor(threads) if threads > 1 else None
+
+    def part(self, block: int, start: int, stop: int, *, reuse: bool) -> Part:
+        held = self._held[block]
+        if reuse and (start, stop) in held.views:
+            return held.views[start, stop]
+        part = held.whole._between(start - held.whole.rows.start, stop - held.whole.rows.start)
+        if reuse:
+            if len(held.views) >= _VIEWS_KEPT:
+                del held.views[next(iter(held.views))]
+            held.views[start, stop] = part
+        return part
+
+    def compute(
+        self,
+        operation: Operation,
+        function: RowFunction | None,
+        spans: Sequence[tuple[int, int, int]],
+        args: Sequence[Any],
+        cancelled: Callable[[], bool],
+    ) -> tuple[list[Any] | None, float]:
+        """One value per span and 1.0, or None and the fraction done when the call was cancelled."""
+        # A user's function gets a fresh view, so that nothing it does to one outlives the call.
+        parts = [self.part(*span, reuse=function is None) for span in spans]
+        if function is None:
+            tasks = [(i, chunk) for i, part in enumerate(parts) for chunk in self._chunks(part)]
+        else:
+            tasks = list(enumerate(parts))
+
+        def run(task: tuple[int, Part]) -> Any:
+            i, chunk = task
+            if cancelled():
+                return None
+            if operation.kernel is None:
+                assert function is not None
+                return apply_function(operation, function, chunk, args[i])
+            first = parts[i].rows.start
+            arg = args[i][chunk.rows.start - first : chunk.rows.stop - first] if operation.row_aligned else args[i]
+            return operation.kernel(chunk, arg)
+
+        # BLAS has its own threads; SciPy's sparse products have none.
+        threaded = function is None and not is_dense(parts[0].x) and size_in_bytes(parts[0].x) > 2**18
+        results = self._pool.map(run, tasks) if self._pool and threaded else map(run, tasks)
+        gathered: list[list[Any]] = [[] for _ in parts]
+        for done, ((i, _), result) in enumerate(zip(tasks, results, strict=True)):
+            if result is None:
+                sizes = [size_in_bytes(chunk.x) for _, chunk in tasks]
+                return None, sum(sizes[:done]) / sum(sizes)
+            if operation.summed and gathered[i]:
+                gathered[i][0] += result
+            else:
+                gathered[i].append(result)
+        return [values[0] if len(values) == 1 else combine(operation, values) for values in gathered], 1.0
+
+    def _chunks(self, part: Part) -> list[Part]:
+        if is_dense(part.x):
+            return list(part._pieces(_CHUNK_BYTES * max(1, self._threads), fewest_rows=64))
+        per_thread = max(size_in_bytes(part.x) // max(1, self._threads) + 1, _SMALLEST_THREADED_BYTES)
+        return list(part._pieces(min(per_thread, max(_CHUNK_BYTES, 64 * part.x.shape[1]))))

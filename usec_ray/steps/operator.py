@@ -1,0 +1,146 @@
+"""What every matrix offers a job, whoever carries the steps out."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
+
+from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array
+from usec_ray.steps.operation import (
+    GRAM,
+    MAP_ROWS,
+    PRODUCT,
+    REDUCE_ROWS,
+    SUM_ROWS,
+    TRANSPOSED,
+    Operation,
+    Reduction,
+    RowFunction,
+)
+
+
+def _fitting(x: Any, length: int, matrix: LinearOperator) -> Any:
+    x = x.toarray() if issparse(x) else np.asanyarray(x)
+    if x.ndim not in (1, 2) or x.shape[0] != length:
+        raise InputError(
+            f"dimension mismatch: a matrix of shape {matrix.shape} needs an operand of shape "
+            f"({length},) or ({length}, k) here, not {x.shape}."
+        )
+    return x
+
+
+class _Checked(LinearOperator):  # type: ignore[misc]
+    """SciPy's operator, with the shapes in its errors."""
+
+    def matvec(self, x: ArrayLike) -> Any:
+        return super().matvec(_fitting(x, self.shape[1], self))
+
+    def matmat(self, X: ArrayLike) -> Any:
+        return super().matmat(_fitting(X, self.shape[1], self))
+
+    def rmatvec(self, x: ArrayLike) -> Any:
+        return super().rmatvec(_fitting(x, self.shape[0], self))
+
+    def rmatmat(self, X: ArrayLike) -> Any:
+        return super().rmatmat(_fitting(X, self.shape[0], self))
+
+    def _matvec(self, x: Array) -> Any:
+        return self._matmat(np.asarray(x).reshape(-1))
+
+    def _rmatvec(self, x: Array) -> Any:
+        return self._rmatmat(np.asarray(x).reshape(-1))
+
+
+class Matrix(_Checked):
+    """A SciPy `LinearOperator` whose every product is one step over the rows."""
+
+    has_targets: bool
+    columns: list[str] | None = None
+    """The names of the columns, if the source has them."""
+    classes: list[str] | None = None
+    """The text that each code 0, 1, ... of the targets stands for, if they were text."""
+    passes = 0
+    """Steps over the rows so far."""
+
+    def _pass(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+        self.passes += 1
+        return self._step(operation, arg, function)
+
+    def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+        raise NotImplementedError
+
+    def gram(self, w: ArrayLike) -> Any:
+        """X^H (X w) in one step that reads the data once. `w` has shape (n,) or (n, k)."""
+        return self._multiply(GRAM, _fitting(w, self.shape[1], self), self.shape[1])
+
+    def map_rows(self, fn: RowFunction, arg: Any = None) -> Any:
+        """`fn(part, arg)` on row ranges, concatenated in row order.
+
+        `fn` returns one entry per row, as an array or a tuple of arrays. It must be pure: it may run
+        more than once on a row, and the ranges change from step to step.
+        """
+        return self._pass(MAP_ROWS, arg, _require_function(fn))
+
+    def sum_rows(self, fn: RowFunction, arg: Any = None) -> Any:
+        """Like `map_rows`, but summed, each row once. `fn` returns a number, an array or a tuple of them."""
+        return self._pass(SUM_ROWS, arg, _require_function(fn))
+
+    def reduce_rows(self, fn: RowFunction, arg: Any = None, combine: Callable[[Any, Any], Any] = operator.add) -> Any:
+        """Like `sum_rows`, for any values that can be pickled. `combine(a, b)` must be associative and commutative."""
+        if not callable(combine):
+            raise InputError(f"combine must be a function of two results, not {type(combine).__name__}.")
+        return reduce(combine, self._pass(REDUCE_ROWS, arg, Reduction(_require_function(fn), combine)))
+
+    def _multiply(self, operation: Operation, x: Any, length: int) -> Any:
+        x = np.asarray(x)
+        dtype = np.result_type(self.dtype, x.dtype) if x.dtype.kind in "biufc" else x.dtype
+        if dtype.char not in "fdFD":
+            raise InputError(f"Cannot multiply by values of type {x.dtype}. Convert them to float or complex.")
+        if x.size == 0:
+            return np.zeros((length, 0), dtype)
+        return self._pass(operation, np.ascontiguousarray(x, dtype))
+
+    def _matmat(self, X: Array) -> Any:
+        return self._multiply(PRODUCT, X, self.shape[0])
+
+    def _transposed_product(self, X: Array) -> Any:
+        return self._multiply(TRANSPOSED, X, self.shape[1])
+
+    def _rmatmat(self, X: Array) -> Any:
+        if self.dtype.kind != "c":
+            return self._transposed_product(X)
+        return self._transposed_product(np.conj(X)).conj()
+
+    def _adjoint(self) -> _Flipped:
+        return _Flipped(self, conjugate=True)
+
+    def _transpose(self) -> _Flipped:
+        return _Flipped(self, conjugate=False)
+
+
+class _Flipped(_Checked):
+    """The transpose or the adjoint, on the same blocks."""
+
+    def __init__(self, matrix: Matrix, conjugate: bool) -> None:
+        super().__init__(matrix.dtype, matrix.shape[::-1])
+        self._matrix, self._conjugate = matrix, conjugate
+
+    def _matmat(self, X: Array) -> Any:
+        return self._matrix._rmatmat(X) if self._conjugate else self._matrix._transposed_product(X)
+
+    def _rmatmat(self, X: Array) -> Any:
+        return self._matrix._matmat(X) if self._conjugate else self._matrix._matmat(np.conj(X)).conj()
+
+
+def _require_function(fn: RowFunction) -> RowFunction:
+    if not callable(fn):
+        raise InputError(f"Expected a function fn(part, arg), not {type(fn).__name__}.")
+    return fn
