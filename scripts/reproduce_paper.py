@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from usec_ray import ElasticMatrix, Emulation, Policy, SymmetricMatrix, jobs
 from usec_ray.planning.by_speed import Judge
 from usec_ray.planning.placement import make_layout
+from usec_ray.report.plan_tables import lines
 from usec_ray.runtime.cluster import Connection
-from usec_ray.simulation.advice import Question, lines, load_table
+from usec_ray.simulation.advice import Question, load_table
 
 DOUBLING = [1, 2, 4, 8, 16, 32]
 PLACEMENTS = {name: make_layout(name, 6, 3) for name in ("cyclic", "repetition", "man")}

@@ -13,8 +13,8 @@ from helpers import usec
 from numpy.testing import assert_allclose, assert_array_equal
 
 from usec_ray import ElasticMatrix, LocalMatrix, jobs
-from usec_ray.sources.base import Purpose, ReadOptions
 from usec_ray.sources.opening import open_dataset
+from usec_ray.sources.options import Purpose, ReadOptions
 
 
 def array(x):

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from usec_ray.checkpoints.file import CheckpointFolder
+from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.errors import require_count
 from usec_ray.execution.job import Job, JobRun, RunOptions, require_job
 from usec_ray.execution.result import Result, finished
 from usec_ray.execution.signals import stop_gently
 from usec_ray.kernels.views import Part, read_only
 from usec_ray.planning.rows import RowWork
-from usec_ray.sources.base import Purpose
 from usec_ray.sources.opening import open_dataset, read_options
+from usec_ray.sources.options import Purpose
 from usec_ray.steps.operation import Operation, RowFunction, apply_function, combine
 from usec_ray.steps.operator import Matrix
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from os import PathLike
 from typing import Any
 
-from usec_ray.checkpoints.file import CheckpointFolder
+from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, require_count
 from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
@@ -22,8 +22,8 @@ from usec_ray.runtime.client import Client, Observer
 from usec_ray.runtime.sizing import Wishes
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
-from usec_ray.sources.base import Purpose
 from usec_ray.sources.opening import open_dataset, read_options
+from usec_ray.sources.options import Purpose
 from usec_ray.steps.operation import Operation, RowFunction
 from usec_ray.steps.operator import Matrix
 

@@ -13,12 +13,12 @@ import ray
 
 from bench.harness import checked, in_job, iterate, random_matrix, say, spread, start_ray
 from usec_ray import ElasticMatrix, Emulation, Policy
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
 from usec_ray.planning.loads import CvxpySolver, LoadProblem
 from usec_ray.planning.placement import make_layout
-from usec_ray.planning.planner import Planner, Span
-from usec_ray.planning.rows import RowWork
+from usec_ray.planning.planner import Planner
+from usec_ray.planning.rows import RowWork, Span
 from usec_ray.simulation.forecast import Scenario, forecast
 from usec_ray.simulation.simulator import Costs, Simulator
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 from usec_ray.errors import ClusterError
 from usec_ray.planning.placement import make_layout
 from usec_ray.planning.rows import RowWork

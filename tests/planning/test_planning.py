@@ -11,8 +11,8 @@ from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
 from usec_ray.planning.filling import fill, fill_cyclic
 from usec_ray.planning.loads import CvxpySolver, HighsSolver, LoadProblem, spread_risk, spread_slack
 from usec_ray.planning.placement import make_layout, resize
-from usec_ray.planning.planner import Planner, Span
-from usec_ray.planning.rows import RowWork
+from usec_ray.planning.planner import Planner
+from usec_ray.planning.rows import RowWork, Span
 from usec_ray.planning.speeds import Measurement, SpeedEstimator
 
 DOUBLING = dict(enumerate([1, 2, 4, 8, 16, 32]))

@@ -116,9 +116,9 @@ def test_a_source_that_only_the_head_can_read_is_streamed(cluster):
 
 
 def test_each_worker_reads_only_its_own_rows_from_s3(s3, cluster, tmp_path):
-    from usec_ray.sources.base import Purpose, ReadOptions
     from usec_ray.sources.binary.npy import RawRows
     from usec_ray.sources.opening import open_dataset
+    from usec_ray.sources.options import Purpose, ReadOptions
 
     np.save(tmp_path / "x.npy", X)
     s3.upload_file(str(tmp_path / "x.npy"), "bucket", "x.npy")

@@ -18,9 +18,10 @@ from numpy.testing import assert_array_equal
 
 from usec_ray import InputError
 from usec_ray.sources import storage
-from usec_ray.sources.base import Purpose, ReadOptions, SourceChanged
+from usec_ray.sources.base import SourceChanged
 from usec_ray.sources.convert import convert
 from usec_ray.sources.opening import open_dataset
+from usec_ray.sources.options import Purpose, ReadOptions
 
 X = normal(23, 5)
 SPARSE = sp.csr_array(X * (X > 0.3))

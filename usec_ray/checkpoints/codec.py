@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError
-from usec_ray.execution.result import named_fields
 from usec_ray.kernels.views import Array
 
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}

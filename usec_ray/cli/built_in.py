@@ -11,7 +11,7 @@ from usec_ray.cli.running import Run
 from usec_ray.errors import InputError
 from usec_ray.execution.result import Result
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Dataset
+from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.generated import SymmetricMatrix
 from usec_ray.sources.text.numbers import parse_number
 

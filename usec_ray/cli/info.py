@@ -22,8 +22,8 @@ def _symmetry(x: Any) -> str:
 
 
 def _describe(source: str, replicas: int, as_json: bool, **values: Any) -> None:
-    from usec_ray.sources.base import Purpose
     from usec_ray.sources.opening import open_dataset, opening
+    from usec_ray.sources.options import Purpose
 
     data = open_dataset(source, None, take_reading(values), Purpose(copies=replicas, survey=True))
     matrix, (rows, columns) = data.source, data.source.shape

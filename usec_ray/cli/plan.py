@@ -12,6 +12,7 @@ from usec_ray.errors import InputError, require_number
 
 
 def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: Any) -> None:
+    from usec_ray.report.plan_tables import lines
     from usec_ray.simulation import advice
     from usec_ray.simulation.forecast import Scenario
 
@@ -33,7 +34,7 @@ def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: A
             stragglers=values["stragglers"],
         )
         answer["simulated"] = advice.forecasts(scenario, placement if placement in ("cyclic", "man") else "auto")
-    click.echo(json.dumps(answer) if as_json else "\n".join(advice.lines(answer)))
+    click.echo(json.dumps(answer) if as_json else "\n".join(lines(answer)))
 
 
 plan = click.Command(

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from usec_ray.checkpoints.file import CheckpointFolder
+from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.cli.common import (
     FAILED,
     NOT_CONVERGED,
@@ -28,8 +28,9 @@ from usec_ray.policy import Policy
 from usec_ray.runtime.sizing import Wishes
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
-from usec_ray.sources.base import Dataset, Purpose
+from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.opening import open_dataset
+from usec_ray.sources.options import Purpose
 
 _POLICY = ("balance", "gamma", "hedge", "repair", "solver", "evict_after_s", "wait_timeout_s")
 

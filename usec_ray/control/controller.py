@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Fleet, Setup, Worker
+from usec_ray.control.fleet import Fleet, Worker
 from usec_ray.control.membership import Membership
 from usec_ray.control.placing import Placing
 from usec_ray.control.repair import Repair
+from usec_ray.control.setup import Setup
 from usec_ray.control.stepping import Stepping
 from usec_ray.errors import ClusterError, InputError, format_bytes
 

@@ -10,7 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from usec_ray.planning.planner import Share, Span
+from usec_ray.planning.planner import Share
+from usec_ray.planning.rows import Span
 
 _PENDING, _MERGED = object(), object()
 

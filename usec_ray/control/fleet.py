@@ -3,36 +3,16 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
 from usec_ray.control.coverage import Piece
 from usec_ray.control.deadlines import Deadlines
 from usec_ray.control.messages import Command, Node, Notice
-from usec_ray.planning.placement import Layout
-from usec_ray.planning.planner import Span
-from usec_ray.planning.rows import RowWork
+from usec_ray.control.setup import Setup
+from usec_ray.planning.rows import Span
 from usec_ray.planning.speeds import SpeedEstimator
-from usec_ray.policy import Policy
-
-
-@dataclass(frozen=True, kw_only=True)
-class Setup:
-    row_work: RowWork
-    layout: Layout
-    block_bytes: Sequence[int]
-    workers: int
-    stragglers: int = 0
-    policy: Policy = field(default_factory=Policy)
-    replicas: int | None = None
-    """Copies per block at any size of cluster, or None to keep the layout's own counts."""
-    movable: bool = False
-    """The placement is "auto"."""
-    follow_nodes: bool = False
-    """The number of workers was left open: take in every worker node."""
-    autoscaled: bool = False
-    """More nodes can be asked for, so never put two workers on one."""
 
 
 @dataclass(slots=True, eq=False)

@@ -9,14 +9,10 @@ from math import ceil
 
 from usec_ray.control import messages as m
 from usec_ray.control.fleet import Fleet, Worker
+from usec_ray.control.setup import worker_nodes
 from usec_ray.planning.placement import resize
 
 _START_TIMEOUT_S = 60.0
-
-
-def worker_nodes(nodes: Sequence[m.Node]) -> list[m.Node]:
-    """The head hosts workers only while it is alone, and has cores to offer."""
-    return [node for node in nodes if not node.head] or [node for node in nodes if node.cores]
 
 
 class Membership:

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from usec_ray.planning.planner import Span
+from usec_ray.planning.rows import Span
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from usec_ray.control.deadlines import Deadlines
 from usec_ray.control.fleet import Call, Fleet, Sample, Timing, Worker
 from usec_ray.control.plans import Plan, Plans, usable_holders
 from usec_ray.errors import ClusterError
-from usec_ray.planning.planner import Planner, Span
+from usec_ray.planning.planner import Planner
+from usec_ray.planning.rows import Span
 from usec_ray.planning.speeds import MEASURABLE_S, Measurement
 
 _KINDS_REMEMBERED = 64

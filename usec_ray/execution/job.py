@@ -12,11 +12,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from usec_ray.checkpoints.codec import Encoder, decode
-from usec_ray.checkpoints.file import Checkpoint, CheckpointFolder
+from usec_ray.checkpoints.file import Checkpoint
+from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.checkpoints.identity import job_identity, matrix_identity
+from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError, require_count, require_number
 from usec_ray.execution.history import Thinned
-from usec_ray.execution.result import named_fields
 from usec_ray.steps.operator import Matrix
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError
-from usec_ray.execution.result import named_fields
 from usec_ray.kernels.views import Array
 from usec_ray.sources import storage
 

@@ -2,25 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Mapping
 from os import PathLike
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-
-def named_fields(value: Any) -> dict[str, Any] | None:
-    """The fields of a mapping, dataclass, named tuple or namespace; None for anything else."""
-    if isinstance(value, Mapping):
-        return {str(name): item for name, item in value.items()}
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, tuple) and hasattr(value, "_asdict"):
-        return dict(value._asdict())
-    return dict(vars(value)) if isinstance(value, SimpleNamespace) else None
+from usec_ray.execution.output import save
 
 
 class Result:
@@ -56,8 +45,6 @@ class Result:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a .npz, .npy, .csv or .json file, local or by URL, atomically."""
-        from usec_ray.execution.output import save
-
         save(vars(self), str(path))
 
     def __repr__(self) -> str:

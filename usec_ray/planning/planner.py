@@ -8,17 +8,9 @@ from typing import NamedTuple
 from usec_ray.planning.filling import fill, fill_cyclic
 from usec_ray.planning.loads import LoadProblem, make_solver, spread_risk, spread_slack
 from usec_ray.planning.placement import Layout
-from usec_ray.planning.rows import RowWork
+from usec_ray.planning.rows import RowWork, Span
 
 _SWEEPS = 4
-
-
-class Span(NamedTuple):
-    """Rows [start, stop) of the matrix, all inside one block."""
-
-    block: int
-    start: int
-    stop: int
 
 
 class Share(NamedTuple):

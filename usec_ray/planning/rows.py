@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,3 +47,11 @@ class RowWork:
         """Row ranges of equal work. With fewer rows than blocks, some are empty."""
         bounds = self.cut(0, self.rows, [1.0] * count)
         return [(bounds[g], bounds[g + 1]) for g in range(count)]
+
+
+class Span(NamedTuple):
+    """Rows [start, stop) of the matrix, all inside one block."""
+
+    block: int
+    start: int
+    stop: int

@@ -11,8 +11,8 @@ from typing import Any
 
 import ray
 
-from usec_ray.checkpoints.file import CheckpointFolder
-from usec_ray.control.fleet import Setup
+from usec_ray.checkpoints.folder import CheckpointFolder
+from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.execution.history import Status
@@ -23,7 +23,7 @@ from usec_ray.runtime.driver import Driver, Spec
 from usec_ray.runtime.fetching import Origin
 from usec_ray.runtime.inbox import first_line
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, step_kind, unpack
-from usec_ray.sources.base import Dataset
+from usec_ray.sources.dataset import Dataset
 from usec_ray.steps.operation import Operation, RowFunction, function_name
 
 Observer = Callable[[Status], object]

@@ -14,7 +14,7 @@ from typing import Any
 import ray
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.execution.history import Status, Trace
 from usec_ray.execution.job import JobRun, RunOptions

@@ -16,7 +16,7 @@ import ray
 
 from usec_ray.control import messages as m
 from usec_ray.control.controller import Controller
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo

@@ -15,7 +15,7 @@ import ray
 
 from usec_ray.control import messages as m
 from usec_ray.errors import ClusterError, InputError
-from usec_ray.planning.planner import Span
+from usec_ray.planning.rows import Span
 from usec_ray.runtime.inbox import Inbox, first_line
 from usec_ray.runtime.pool import Pool
 from usec_ray.runtime.wire import Failure, Packed

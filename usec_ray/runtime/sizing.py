@@ -6,15 +6,15 @@ import os
 import shutil
 from dataclasses import dataclass
 
-from usec_ray.control.fleet import Setup
-from usec_ray.control.membership import worker_nodes
+from usec_ray.control.setup import Setup, worker_nodes
 from usec_ray.emulation import Emulation
 from usec_ray.errors import InputError, format_bytes, require_count
 from usec_ray.planning.placement import Layout, Placement, explicit, make_layout
 from usec_ray.planning.rows import RowWork
 from usec_ray.policy import Policy
 from usec_ray.runtime.cluster import BLOCK_SHARE_OF_STORE, Survey
-from usec_ray.sources.base import Source, machine_memory
+from usec_ray.sources.base import Source
+from usec_ray.sources.memory import machine_memory
 
 _MOST_LOCAL_WORKERS = 8
 _RAYS_OWN_SHARE, _LARGEST_SHARE = 0.3, 0.7

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import exp
 
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.planning.placement import Layout
 from usec_ray.planning.rows import RowWork

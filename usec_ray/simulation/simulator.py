@@ -11,7 +11,7 @@ from itertools import count
 
 from usec_ray.control import messages as m
 from usec_ray.control.controller import Controller
-from usec_ray.control.fleet import Setup
+from usec_ray.control.setup import Setup
 
 
 @dataclass(frozen=True, kw_only=True)

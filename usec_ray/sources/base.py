@@ -1,20 +1,18 @@
-"""What every source offers, and the checks that all of them share."""
+"""What every source offers: its shape, and any range of its rows."""
 
 from __future__ import annotations
 
-import importlib
-import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from usec_ray.errors import InputError, format_bytes
-from usec_ray.kernels.views import Array, Part, Rows, is_dense, row_view, size_in_bytes
+from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array, Rows, is_dense, row_view
 from usec_ray.sources import storage
+from usec_ray.sources.memory import machine_memory
+from usec_ray.sources.values import computable, matrix_shape, require_finite, working_dtype
 
 CHUNK_BYTES = 2**24
 
@@ -22,34 +20,6 @@ CHUNK_BYTES = 2**24
 class SourceChanged(InputError):
     def __init__(self, name: str) -> None:
         super().__init__(f"{name} has changed since the run began. Put the original back, or start a new run.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """How to understand a source. docs/inputs.md describes each."""
-
-    format: str | None = None
-    target: str | int | None = None
-    drop: Sequence[str | int] = ()
-    key: str | None = None
-    header: bool | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    undirected: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Purpose:
-    """What the caller wants the source for."""
-
-    copies: int = 3
-    vector: bool = False
-    """Targets or a right-hand side: one dimension will do."""
-    graph: bool = False
-    """Two or three columns of text are an edge list."""
-    survey: bool = False
-    """Only to describe it: columns of text are noted, not refused."""
 
 
 class Source:
@@ -161,28 +131,6 @@ class FileSource(Source):
             raise SourceChanged(self.name)
 
 
-@dataclass
-class Dataset:
-    source: Source
-    format: str
-    targets: Array | None = None
-    columns: list[str] | None = None
-    ids: Array | None = None
-    classes: list[str] | None = None
-    """The text that each code 0, 1, ... of the targets stands for."""
-    notes: dict[str, Any] = field(default_factory=dict)
-    """How the file was understood."""
-
-    def labels(self) -> dict[str, Any]:
-        labels = {"columns": self.columns, "ids": self.ids, "classes": self.classes}
-        return {name: value for name, value in labels.items() if value is not None}
-
-    def load(self) -> Rows:
-        source = self.source
-        require_memory(source.name, source.size_in_bytes(), 1)
-        return source.read(0, source.shape[0])
-
-
 @contextmanager
 def reading(name: str) -> Iterator[None]:
     """Parsers fail on a damaged file in too many ways to list, so name the file on all of them."""
@@ -199,106 +147,3 @@ def reading(name: str) -> Iterator[None]:
             f"{name} cannot be read, and may be damaged or cut off ({type(error).__name__}: {error}). "
             "Copy or save it again."
         ) from error
-
-
-def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
-    found = np.dtype(dtype)
-    if found.kind in "biu":
-        return np.dtype(np.float64)
-    if found.char not in "efdFD":
-        raise InputError(f"{name} holds values of type {found}. Convert it to float32, float64 or complex.")
-    return np.dtype("f" if found.char == "e" else found.char)
-
-
-def matrix_shape(shape: Sequence[int], name: str, vector: bool = False) -> tuple[int, int]:
-    shape = (*shape, 1) if vector and len(shape) == 1 else tuple(shape)
-    if len(shape) != 2 or min(shape) < 1:
-        raise InputError(f"{name} has shape {shape}. A matrix has two dimensions, of at least 1 each.")
-    return int(shape[0]), int(shape[1])
-
-
-def computable(x: Any, dtype: np.dtype[Any]) -> Rows:
-    """A C-ordered array or a canonical CSR array, copied only where needed and never changed."""
-    if not hasattr(x, "tocsr"):
-        return np.ascontiguousarray(x, dtype)
-    from scipy.sparse import csr_array
-
-    if type(x) is not csr_array or x.dtype != dtype:
-        x = csr_array(x.astype(dtype, copy=False))
-    if not x.has_canonical_format:
-        x = x.copy()
-        x.sum_duplicates()
-    if x.indices.itemsize > 4 and max(*x.shape, x.nnz) < 2**31:
-        x = csr_array((x.data, x.indices.astype(np.int32), x.indptr.astype(np.int32)), shape=x.shape)
-    return x
-
-
-def require_finite(x: Rows, name: str, first_row: int = 0) -> None:
-    if not size_in_bytes(x):
-        return
-    for panel in Part(x, None, slice(first_row, first_row + x.shape[0])).panels():
-        values = panel.x if is_dense(panel.x) else panel.x.data
-        if np.isfinite(values).all():
-            continue
-        at = int(np.argmin(np.isfinite(values)))
-        if is_dense(x):
-            row, column = divmod(at, x.shape[1])
-        else:
-            row, column = panel.x.indptr.searchsorted(at, side="right") - 1, panel.x.indices[at]
-        found = "NaN" if np.isnan(values.flat[at]) else "infinity"
-        raise InputError(
-            f"{name} has {found} at row {panel.rows.start + row}, column {column} (counting from 0). "
-            "Every value must be finite: replace or remove it."
-        )
-
-
-def machine_memory() -> int:
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
-
-
-def memory_shortfall(need_bytes: int, copies: int) -> str | None:
-    if need_bytes <= (there := machine_memory()):
-        return None
-    return (
-        f"needs {format_bytes(need_bytes)} of memory ({format_bytes(copies * need_bytes)} for {copies} "
-        f"{'copy' if copies == 1 else 'copies'}), and this machine has {format_bytes(there)}"
-    )
-
-
-def require_memory(name: str, need_bytes: int, copies: int) -> None:
-    """For a source that is read whole: refuse by its header, before allocating."""
-    if shortfall := memory_shortfall(need_bytes, copies):
-        raise InputError(
-            f"{name} {shortfall}. If its header is right, use a cluster and a format with row access "
-            "(see `usec convert`)."
-        )
-
-
-def import_extra(module: str, extra: str, name: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        package = module.split(".")[0]
-        raise InputError(
-            f'Reading {name} needs {package}. Run pip install ".[{extra}]" in the usec-ray checkout, '
-            f"or pip install {package}."
-        ) from None
-
-
-def choose_array(shapes: dict[str, tuple[int, ...]], key: str | None, name: str, vector: bool) -> str:
-    """The one matrix among the named arrays of a container."""
-    listing = ", ".join(f"{label} {shape}" for label, shape in list(shapes.items())[:20]) or "none"
-    if key is not None:
-        if key.strip("/") not in shapes:
-            raise InputError(f"{name} has no array named {key!r}. It has: {listing}.")
-        return key.strip("/")
-    matrices = [label for label, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    vectors = [label for label, shape in shapes.items() if label not in matrices and np.prod(shape) > 1]
-    found = (vectors if vector else matrices) or matrices or list(shapes)
-    if len(found) != 1:
-        raise InputError(f"{name} does not hold exactly one matrix. Name one with --key (key=). It has: {listing}.")
-    return found[0]

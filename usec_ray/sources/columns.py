@@ -11,7 +11,8 @@ import numpy as np
 
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import ReadOptions, require_finite
+from usec_ray.sources.options import ReadOptions
+from usec_ray.sources.values import require_finite
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 

@@ -16,11 +16,13 @@ from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array, Rows, is_dense, size_in_bytes, stack
 from usec_ray.planning.rows import RowWork
 from usec_ray.sources import storage
-from usec_ray.sources.base import Dataset, Purpose, ReadOptions, computable, require_finite
 from usec_ray.sources.binary import shards
+from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.opening import open_reader, opening, select_columns
+from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.entries import Entries
 from usec_ray.sources.text.tables import Table
+from usec_ray.sources.values import computable, require_finite
 
 SHARD_BYTES = 2**25
 

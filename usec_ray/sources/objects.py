@@ -9,8 +9,10 @@ import numpy as np
 
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Dataset, InMemory, Source, matrix_shape, working_dtype
+from usec_ray.sources.base import InMemory, Source
 from usec_ray.sources.binary.npy import RawRows
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.values import matrix_shape, working_dtype
 
 
 class _Frame(Source):

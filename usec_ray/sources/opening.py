@@ -11,10 +11,12 @@ from typing import Any
 from usec_ray.errors import InputError, require_choice
 from usec_ray.kernels.views import Array, is_dense
 from usec_ray.sources import storage
-from usec_ray.sources.base import Dataset, InMemory, Purpose, ReadOptions, reading
-from usec_ray.sources.binary import matlab, npy, parquet, shards
+from usec_ray.sources.base import InMemory, reading
+from usec_ray.sources.binary import hdf5, matlab, npy, npz, parquet, shards, zarr
 from usec_ray.sources.columns import choose_columns, encode_targets, text_column_error
+from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.objects import from_object
+from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text import edges, libsvm, matrix_market
 from usec_ray.sources.text.entries import Entries
 from usec_ray.sources.text.file import TextFile
@@ -22,10 +24,10 @@ from usec_ray.sources.text.tables import Table
 
 _BINARY = {
     "npy": npy.read_npy,
-    "npz": npy.read_npz,
+    "npz": npz.read_npz,
     "mat": matlab.read_matlab,
-    "hdf5": matlab.read_hdf5,
-    "zarr": matlab.read_zarr,
+    "hdf5": hdf5.read_hdf5,
+    "zarr": zarr.read_zarr,
     "parquet": parquet.read_parquet,
     "shards": shards.read_shards,
 }

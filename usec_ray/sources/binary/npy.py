@@ -1,9 +1,8 @@
-""".npy and .npz files. Nothing in them is ever unpickled."""
+"""NumPy's .npy files. Nothing in them is ever unpickled."""
 
 from __future__ import annotations
 
 import math
-import zipfile
 from typing import IO, Any
 
 import numpy as np
@@ -12,18 +11,11 @@ from numpy.lib import format as npy
 from usec_ray.errors import InputError, format_bytes
 from usec_ray.kernels.views import Array
 from usec_ray.sources import storage
-from usec_ray.sources.base import (
-    Dataset,
-    FileSource,
-    InMemory,
-    Purpose,
-    ReadOptions,
-    choose_array,
-    matrix_shape,
-    memory_shortfall,
-    require_memory,
-    working_dtype,
-)
+from usec_ray.sources.base import FileSource, InMemory
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.memory import memory_shortfall, require_memory
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.values import matrix_shape, working_dtype
 
 
 class RawRows(FileSource):
@@ -53,7 +45,7 @@ class RawRows(FileSource):
         return out
 
 
-def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = read(file)
     if min(shape, default=0) < 0:
@@ -61,12 +53,12 @@ def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype
     return shape, fortran, dtype
 
 
-def _refuse_objects(dtype: np.dtype[Any], name: str) -> None:
+def refuse_objects(dtype: np.dtype[Any], name: str) -> None:
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled Python objects, which are never loaded. Save a numeric array.")
 
 
-def _require_whole(name: str, claimed: int, present: int, copies: int) -> None:
+def require_whole(name: str, claimed: int, present: int, copies: int) -> None:
     if present < claimed:
         shortfall = memory_shortfall(claimed, copies)
         raise InputError(
@@ -77,66 +69,13 @@ def _require_whole(name: str, claimed: int, present: int, copies: int) -> None:
 
 def read_npy(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
     with storage.open_file(url) as file:
-        shape, fortran, dtype = _header(file, url)
+        shape, fortran, dtype = read_header(file, url)
         offset, size = file.tell(), file.seek(0, 2)
-    _refuse_objects(dtype, url)
+    refuse_objects(dtype, url)
     source = RawRows(url, matrix_shape(shape, url, purpose.vector), dtype, offset, fortran)
-    _require_whole(url, math.prod(shape) * dtype.itemsize, size - offset, purpose.copies)
+    require_whole(url, math.prod(shape) * dtype.itemsize, size - offset, purpose.copies)
     if fortran and not storage.is_local(url):
         # A range of rows would take one request per column.
         require_memory(url, size, purpose.copies)
         return Dataset(InMemory(source.read(0, source.shape[0]), url), "npy")
     return Dataset(source, "npy")
-
-
-class Archive:
-    """The members of a .npz, each checked by its header before it is allocated."""
-
-    def __init__(self, file: IO[bytes], url: str, copies: int = 1) -> None:
-        self._zip, self._url, self._copies = zipfile.ZipFile(file), url, copies
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.dtypes: dict[str, np.dtype[Any]] = {}
-        for member in self._zip.namelist():
-            if member.endswith(".npy"):
-                with self._zip.open(member) as stream:
-                    self.shapes[member[:-4]], _, self.dtypes[member[:-4]] = _header(stream, url)
-        self.sparse = {"format", "shape", "data"} <= set(self.shapes)
-
-    def array(self, name: str) -> Array:
-        _refuse_objects(self.dtypes[name], self._url)
-        claimed = math.prod(self.shapes[name]) * self.dtypes[name].itemsize
-        require_memory(self._url, claimed, self._copies)
-        _require_whole(self._url, claimed, self._zip.getinfo(f"{name}.npy").file_size, self._copies)
-        with self._zip.open(f"{name}.npy") as stream:
-            return np.asarray(npy.read_array(stream, allow_pickle=False))
-
-    def sparse_matrix(self) -> Any:
-        from scipy.sparse import load_npz
-
-        for dtype in self.dtypes.values():
-            _refuse_objects(dtype, self._url)
-        stored = sum(math.prod(shape) * self.dtypes[name].itemsize for name, shape in self.shapes.items())
-        require_memory(self._url, stored + 8 * int(self.array("shape").max()), self._copies)
-        assert self._zip.fp is not None
-        self._zip.fp.seek(0)
-        return checked_sparse(load_npz(self._zip.fp))
-
-
-def checked_sparse(matrix: Any) -> Any:
-    """SciPy trusts indices, and would read past its arrays for bad ones."""
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return matrix
-
-
-def read_npz(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
-    with storage.open_file(url, 2**20) as file:
-        archive = Archive(file, url, purpose.copies)
-        if not archive.shapes:
-            raise InputError(f"{url} is a zip archive with no arrays. Save a spreadsheet as CSV, or unpack it.")
-        if archive.sparse:
-            return Dataset(InMemory(archive.sparse_matrix(), url), "npz")
-        key = choose_array(archive.shapes, options.key, url, purpose.vector)
-        array = archive.array(key)
-    shape = matrix_shape(array.shape, url, purpose.vector)
-    return Dataset(InMemory(array.reshape(shape), url), "npz", notes={"key": key})

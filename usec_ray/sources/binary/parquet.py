@@ -13,16 +13,11 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 from usec_ray.sources import storage
-from usec_ray.sources.base import (
-    CHUNK_BYTES,
-    Dataset,
-    FileSource,
-    Purpose,
-    ReadOptions,
-    Source,
-    import_extra,
-    matrix_shape,
-)
+from usec_ray.sources.base import CHUNK_BYTES, FileSource, Source
+from usec_ray.sources.binary.containers import import_extra
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.values import matrix_shape
 
 _NUMERIC = ("int", "uint", "halffloat", "float", "double", "bool", "decimal")
 

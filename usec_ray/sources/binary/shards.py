@@ -18,18 +18,13 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array, stack
 from usec_ray.sources import storage
-from usec_ray.sources.base import (
-    Dataset,
-    FileSource,
-    Purpose,
-    ReadOptions,
-    Source,
-    matrix_shape,
-    reading,
-    working_dtype,
-)
-from usec_ray.sources.binary.npy import Archive, read_npy
+from usec_ray.sources.base import FileSource, Source, reading
+from usec_ray.sources.binary.npy import read_npy
+from usec_ray.sources.binary.npz import Archive
 from usec_ray.sources.binary.parquet import read_parquet
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.values import matrix_shape, working_dtype
 
 MANIFEST, FORMAT, VERSION = "manifest.json", "usec-ray shards", 1
 _SUFFIXES = (".npy", ".npz", ".parquet", ".pq")

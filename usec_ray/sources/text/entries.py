@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Dataset, InMemory, Purpose, Source, matrix_shape, require_memory
+from usec_ray.sources.base import InMemory, Source
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.memory import require_memory
+from usec_ray.sources.options import Purpose
 from usec_ray.sources.text.file import TextFile
+from usec_ray.sources.values import matrix_shape
 
 Batch = tuple[Array, Array, Array]
 """Rows, columns and values."""

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Dataset, Purpose, Source
+from usec_ray.sources.base import Source
 from usec_ray.sources.columns import encode_targets
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.options import Purpose
 from usec_ray.sources.text.entries import Batch, Entries
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import NUMBER, is_missing, parse_number

@@ -14,10 +14,14 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.sources.base import Dataset, InMemory, Purpose, Source, matrix_shape, require_memory
+from usec_ray.sources.base import InMemory, Source
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.memory import require_memory
+from usec_ray.sources.options import Purpose
 from usec_ray.sources.text.entries import Batch, Entries
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import NUMBER
+from usec_ray.sources.values import matrix_shape
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}

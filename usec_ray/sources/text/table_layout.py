@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from usec_ray.errors import InputError
-from usec_ray.sources.base import ReadOptions
+from usec_ray.sources.options import ReadOptions
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import decimal_evidence, is_missing, is_number
 

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Dataset, InMemory, Purpose, ReadOptions, Source
+from usec_ray.sources.base import InMemory, Source
 from usec_ray.sources.columns import choose_columns, encode_targets, text_column_error
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.file import TextFile
 from usec_ray.sources.text.numbers import is_missing, parse_number, why_not_a_number
 from usec_ray.sources.text.table_layout import Record, is_comment, records, sniff_table

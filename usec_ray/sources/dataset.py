@@ -1,0 +1,32 @@
+"""A source, with the targets and names that came with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from usec_ray.kernels.views import Array, Rows
+from usec_ray.sources.base import Source
+from usec_ray.sources.memory import require_memory
+
+
+@dataclass
+class Dataset:
+    source: Source
+    format: str
+    targets: Array | None = None
+    columns: list[str] | None = None
+    ids: Array | None = None
+    classes: list[str] | None = None
+    """The text that each code 0, 1, ... of the targets stands for."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """How the file was understood."""
+
+    def labels(self) -> dict[str, Any]:
+        labels = {"columns": self.columns, "ids": self.ids, "classes": self.classes}
+        return {name: value for name, value in labels.items() if value is not None}
+
+    def load(self) -> Rows:
+        source = self.source
+        require_memory(source.name, source.size_in_bytes(), 1)
+        return source.read(0, source.shape[0])
