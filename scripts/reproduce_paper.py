@@ -7,29 +7,29 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from usec_ray import ElasticMatrix, Emulation, Policy, SymmetricMatrix, jobs
-from usec_ray.planning.by_speed import Judge
+from usec_ray.planning.by_speed import LayoutTimer
 from usec_ray.planning.placement import make_layout
 from usec_ray.report.plan_tables import lines
 from usec_ray.runtime.cluster import Connection
-from usec_ray.simulation.advice import Question, load_table
+from usec_ray.simulation.advice import PlanRequest, load_table
 
 DOUBLING = [1, 2, 4, 8, 16, 32]
 PLACEMENTS = {name: make_layout(name, 6, 3) for name in ("cyclic", "repetition", "man")}
 
 
 def load_tables() -> None:
-    for title, question, placement in (
-        ("Figure 1a", Question(DOUBLING), "repetition"),
-        ("Figure 1b", Question(DOUBLING), "cyclic"),
-        ("Figure 3, with one worker preempted", Question([1] * 6, stragglers=1, preempted=[5]), "repetition"),
-        ("Figure 3, with all six", Question([1] * 6, stragglers=1), "repetition"),
+    for title, request, placement in (
+        ("Figure 1a", PlanRequest(DOUBLING), "repetition"),
+        ("Figure 1b", PlanRequest(DOUBLING), "cyclic"),
+        ("Figure 3, with one worker preempted", PlanRequest([1] * 6, stragglers=1, preempted=[5]), "repetition"),
+        ("Figure 3, with all six", PlanRequest([1] * 6, stragglers=1), "repetition"),
     ):
-        print(f"\n{title}", *lines(load_table(question, placement)), sep="\n")
+        print(f"\n{title}", *lines(load_table(request, placement)), sep="\n")
 
 
 def random_speeds(folder: Path, draws: int) -> None:
-    judges = map(Judge, np.random.default_rng(0).exponential(10, (draws, 6)).tolist())
-    table = np.array([[judge.time(layout) for layout in PLACEMENTS.values()] for judge in judges])
+    timers = map(LayoutTimer, np.random.default_rng(0).exponential(10, (draws, 6)).tolist())
+    table = np.array([[timer.time(layout) for layout in PLACEMENTS.values()] for timer in timers])
     times = dict(zip(PLACEMENTS, table.T, strict=True))
     print(f"\nTable I, over {draws} draws from an exponential with mean 10")
     axes = (figure := Figure((7, 3.5), layout="constrained")).subplots()
@@ -49,7 +49,7 @@ def trade_off(folder: Path) -> None:
     axes = (figure := Figure((7, 3.5), layout="constrained")).subplots()
     cases = {f"{name}, speeds 1 to 32": (DOUBLING, layout) for name, layout in PLACEMENTS.items()}
     for label, (speeds, layout) in {**cases, "any, equal speeds": ([1] * 6, PLACEMENTS["cyclic"])}.items():
-        times = [Judge(speeds, stragglers).time(layout) for stragglers in range(3)]
+        times = [LayoutTimer(speeds, stragglers).time(layout) for stragglers in range(3)]
         print(f"{label:28}", *(f"{time:.4f}" for time in times))
         axes.plot(times, marker="o", label=label)
     axes.set(xlabel="S", xticks=range(3), ylabel="computation time", title="The price of tolerance (calculated)")

@@ -23,7 +23,7 @@ def array(x):
 
 def loaded(path, **options):
     data = open_dataset(path, None, ReadOptions(**options), Purpose())
-    return array(data.load()), data
+    return array(data.read_all()), data
 
 
 def test_matrix_market_files(data):
@@ -68,7 +68,7 @@ def test_libsvm(data, name):
 def test_graphs(data, name, nodes, top, score):
     nx, path = pytest.importorskip("networkx"), data / f"graphs/{name}.txt"
     graph = nx.read_edgelist(path, nodetype=int, create_using=nx.DiGraph)
-    found = open_dataset(path, None, ReadOptions(), Purpose(graph=True)).load()
+    found = open_dataset(path, None, ReadOptions(), Purpose(graph=True)).read_all()
     assert (found != nx.to_scipy_sparse_array(graph, sorted(graph))).nnz == 0
     result = LocalMatrix(path, format="edges").run(jobs.PageRank())
     assert (len(result.ids), result.ids[result.scores.argmax()]) == (nodes, top)

@@ -34,7 +34,7 @@ class LocalMatrix(Matrix):
         super().__init__(data.source.dtype, data.source.shape)
         self._labels, self.has_targets = data.labels(), data.targets is not None
         self.columns, self.classes = data.columns, data.classes
-        whole = Part(data.load(), data.targets, slice(0, self.shape[0]))
+        whole = Part(data.read_all(), data.targets, slice(0, self.shape[0]))
         ranges = RowWork(self.shape[0]).blocks(require_count("parts", parts))
         self._parts = [whole._between(start, stop) for start, stop in ranges if start < stop]
 

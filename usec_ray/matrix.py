@@ -19,7 +19,7 @@ from usec_ray.planning.placement import Placement
 from usec_ray.policy import Policy
 from usec_ray.runtime import cluster
 from usec_ray.runtime.client import Client, Observer
-from usec_ray.runtime.sizing import Wishes
+from usec_ray.runtime.sizing import ClusterOptions
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
 from usec_ray.sources.opening import open_dataset, read_options
@@ -69,7 +69,7 @@ class ElasticMatrix(Matrix):
         progress: bool | None = None,
         **reading: Any,
     ) -> None:
-        wishes = Wishes(
+        wanted = ClusterOptions(
             workers=workers,
             replicas=replicas,
             placement=placement,
@@ -77,7 +77,7 @@ class ElasticMatrix(Matrix):
             policy=policy,
             emulation=emulation,
         )
-        wishes.check()
+        wanted.check()
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or 3))
         super().__init__(data.source.dtype, data.source.shape)
         self.has_targets, self.columns, self.classes = data.targets is not None, data.columns, data.classes
@@ -85,12 +85,12 @@ class ElasticMatrix(Matrix):
         self._progress = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
         self._outcome: Result | BaseException | None = None
         address = cluster.remote_address(address)
-        store_bytes = None if address or cluster.is_connected() else wishes.local_store_bytes(data.source)
+        store_bytes = None if address or cluster.is_connected() else wanted.local_store_bytes(data.source)
         if self._progress and not cluster.is_connected():
             print("joining Ray" if address else "starting Ray", file=sys.stderr, flush=True)
         self._client = Client(cluster.Connection(address, store_bytes))
         try:
-            self._setup = wishes.setup(data.source, cluster.survey())
+            self._setup = wanted.setup(data.source, cluster.survey())
             with self._display(None) as observer:
                 self._client.open(data, self._setup, emulation, observer)
         except BaseException:

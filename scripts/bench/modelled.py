@@ -14,7 +14,7 @@ import ray
 from bench.harness import checked, in_job, iterate, random_matrix, say, spread, start_ray
 from usec_ray import ElasticMatrix, Emulation, Policy
 from usec_ray.control.setup import Setup
-from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
 from usec_ray.planning.loads import CvxpySolver, LoadProblem
 from usec_ray.planning.placement import make_layout
 from usec_ray.planning.planner import Planner
@@ -60,15 +60,15 @@ def placement() -> None:
         cyclic, man = make_layout("cyclic", workers), make_layout("man", workers)
         rows = []
         for speeds in np.random.default_rng(0).exponential(10, (1000, workers)).tolist():
-            judge = Judge(speeds)
+            timer = LayoutTimer(speeds)
             free, held = (
                 place_by_speed(Machines(speeds, [cap] * workers, range(workers)), cyclic) for cap in (workers, 3)
             )
             rows.append(
                 [
-                    judge.limit,
-                    *map(judge.time, (cyclic, man, free, held)),
-                    *map(judge.time_after_a_loss, (cyclic, free)),
+                    timer.limit,
+                    *map(timer.time, (cyclic, man, free, held)),
+                    *map(timer.time_after_a_loss, (cyclic, free)),
                 ]
             )
         table = np.array(rows)

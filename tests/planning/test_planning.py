@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from usec_ray.errors import InputError
-from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
 from usec_ray.planning.filling import fill, fill_cyclic
 from usec_ray.planning.loads import CvxpySolver, HighsSolver, LoadProblem, spread_risk, spread_slack
 from usec_ray.planning.placement import make_layout, resize
@@ -216,7 +216,7 @@ def test_placement_by_speed_keeps_its_rules_and_nears_the_limit(workers, capacit
         layout = place_by_speed(Machines(speeds, [capacity] * workers, nodes), cyclic)
         assert [len({nodes[n] for n in held}) for held in layout] == [3] * workers
         assert np.bincount(np.ravel(layout)).max() <= capacity
-        times.append([Judge(speeds).time(layout), Judge(speeds).time(cyclic), workers / sum(speeds)])
+        times.append([LayoutTimer(speeds).time(layout), LayoutTimer(speeds).time(cyclic), workers / sum(speeds)])
         if workers == 6:
             assert times[-1][0] == pytest.approx(oracle(in_paper_units(layout, 6), dict(enumerate(speeds))))
     auto, fixed, limit = np.transpose(times)

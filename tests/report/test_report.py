@@ -5,14 +5,14 @@ import subprocess
 import pytest
 
 from usec_ray import Result
-from usec_ray.execution.history import Event, History, StepRecord, Thinned, Trace, WorkerInfo
+from usec_ray.execution.history import EvenSample, Event, History, StepRecord, Trace, WorkerInfo
 from usec_ray.report.page import write_page
 
 HOSTILE = '<script>document.title="taken"</script><img src=x onerror="alert(1)">$\\frac$'
 
 
 def trace_of(workers, steps):
-    history, convergence = History(workers), Thinned()
+    history, convergence = History(workers), EvenSample()
     loads, speeds = dict.fromkeys(range(workers), 1 / workers), {n: 0.5 + n / workers for n in range(workers)}
     for step in range(steps):
         if step % 7 == 0:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from usec_ray import InputError, LocalMatrix
 from usec_ray.kernels.views import Part
-from usec_ray.steps.held_blocks import Shelf
+from usec_ray.steps.held_blocks import HeldBlocks
 from usec_ray.steps.operation import GRAM, PRODUCT, TRANSPOSED, combine
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -44,7 +44,7 @@ def test_products_match_numpy_in_value_and_type_and_pass_the_dot_test(form, shap
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_worker_computes_on_views_without_copying_its_block(sparse, threads, dtype):
     x = normal(8000, 1000, dtype=dtype)
-    x, shelf = sp.csr_array(x) if sparse else x, Shelf()
+    x, shelf = sp.csr_array(x) if sparse else x, HeldBlocks()
     shelf.put(0, Part(x, None, slice(100, 8100)), 0)
     shelf.use_threads(threads)
     w, u, rows = normal(1000), normal(3900), x[1000:4900].astype(float)

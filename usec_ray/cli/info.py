@@ -29,7 +29,7 @@ def _describe(source: str, replicas: int, as_json: bool, **values: Any) -> None:
     matrix, (rows, columns) = data.source, data.source.shape
     with opening(source):
         size, indptr = matrix.size_in_bytes(), matrix.indptr()
-        x = data.load() if size <= _CHEAP_BYTES and "text_columns" not in data.notes else None
+        x = data.read_all() if size <= _CHEAP_BYTES and "text_columns" not in data.notes else None
     stored = rows * columns if indptr is None else int(indptr[-1])
     shown = (lambda count: count) if as_json else format_bytes
     fields = {

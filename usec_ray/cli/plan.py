@@ -16,10 +16,12 @@ def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: A
     from usec_ray.simulation import advice
     from usec_ray.simulation.forecast import Scenario
 
-    question = advice.Question(speeds, values["replicas"], values["stragglers"], values["preempted"], values["solver"])
-    answer = advice.load_table(question, parse_placement(placement or "auto"))
+    request = advice.PlanRequest(
+        speeds, values["replicas"], values["stragglers"], values["preempted"], values["solver"]
+    )
+    answer = advice.load_table(request, parse_placement(placement or "auto"))
     if placement is None:
-        answer["placements"] = advice.compare(question)
+        answer["placements"] = advice.compare(request)
     if (values["size"] is None) != (values["preemption_rate"] is None):
         raise InputError("A forecast needs both --size and --preemption-rate.")
     if values["size"] is not None:

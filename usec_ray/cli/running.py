@@ -25,7 +25,7 @@ from usec_ray.execution.output import check_destination, without_repeats
 from usec_ray.execution.result import Result
 from usec_ray.matrix import ElasticMatrix
 from usec_ray.policy import Policy
-from usec_ray.runtime.sizing import Wishes
+from usec_ray.runtime.sizing import ClusterOptions
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
 from usec_ray.sources.dataset import Dataset
@@ -47,7 +47,7 @@ class Run:
     def shown(self, result: Result) -> dict[str, Any]:
         return {name: value for name, value in without_repeats(vars(result)).items() if name != "ids"}
 
-    def _wishes(self) -> Wishes:
+    def _cluster_options(self) -> ClusterOptions:
         values, emulation = self.values, None
         if values["emulate_speeds"] or values["emulate_stalls"] or values["preempt_every"] is not None:
             emulation = Emulation(
@@ -57,7 +57,7 @@ class Run:
                 preempt_every=values["preempt_every"],
                 seed=values["seed"] or 0,
             )
-        return Wishes(
+        return ClusterOptions(
             workers=values["workers"],
             replicas=values["replicas"],
             placement=parse_placement(values["placement"] or "auto"),
@@ -79,15 +79,15 @@ class Run:
             CheckpointFolder(values["checkpoint"])
 
     def _result(self) -> Result:
-        values, wishes = self.values, self._wishes()
-        wishes.check()
+        values, wanted = self.values, self._cluster_options()
+        wanted.check()
         require_job(self.job)
         pack(self.job, "The job")
         self._check_outputs()
-        purpose = Purpose(copies=wishes.replicas or 3, graph=self.graph)
+        purpose = Purpose(copies=wanted.replicas or 3, graph=self.graph)
         data = open_dataset(values["source"], values["rhs"], take_reading(values), purpose)
         self.prepare(data)
-        with ElasticMatrix(data, **vars(wishes), address=values["address"], progress=not values["quiet"]) as matrix:
+        with ElasticMatrix(data, **vars(wanted), address=values["address"], progress=not values["quiet"]) as matrix:
             signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
             return matrix.run(
                 self.job,

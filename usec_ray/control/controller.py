@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Fleet, Worker
+from usec_ray.control.fleet import Fleet, WorkerState
 from usec_ray.control.membership import Membership
 from usec_ray.control.placing import Placing
 from usec_ray.control.repair import Repair
@@ -19,7 +19,7 @@ _LARGE_FLEET = 64
 
 
 class Controller:
-    """Call `handle` with every event, and with `TimePassed` no later than `wake_at`."""
+    """Call `handle` with all news, and with `TimePassed` no later than `wake_at`."""
 
     def __init__(self, setup: Setup, now: float) -> None:
         self.fleet = Fleet(setup)
@@ -36,54 +36,54 @@ class Controller:
     def wake_at(self) -> float:
         return min(self._stepping.wake_at, self._upkept_at + _UPKEEP_EVERY_S)
 
-    def handle(self, event: m.Event, now: float) -> list[m.Command]:
+    def handle(self, news: m.News, now: float) -> list[m.Command]:
         fleet = self.fleet
         if now - self._upkept_at > _PAUSE_S:
             # The driver itself stood still (a closed laptop, say), so the silence proves nothing.
             self._upkept_at = now - _UPKEEP_EVERY_S
             for worker in fleet.workers.values():
                 worker.heard_at = now
-        if isinstance(event, m.Replied | m.Raised | m.Heard | m.Joined | m.Died | m.Loaded | m.LoadFailed):
-            if event.worker in fleet.workers:
-                self._from_worker(fleet.workers[event.worker], event, now)
+        if isinstance(news, m.Replied | m.Raised | m.Heard | m.Joined | m.Died | m.Fetched | m.FetchFailed):
+            if news.worker in fleet.workers:
+                self._from_worker(fleet.workers[news.worker], news, now)
         else:
-            self._from_outside(event, now)
+            self._from_outside(news, now)
         commands, fleet.commands = fleet.commands, []
         return commands
 
-    def _from_worker(self, worker: Worker, event: m.Event, now: float) -> None:
+    def _from_worker(self, worker: WorkerState, news: m.News, now: float) -> None:
         worker.heard_at = now
-        match event:
+        match news:
             case m.Replied():
-                self._stepping.on_reply(worker, event, now)
+                self._stepping.on_reply(worker, news, now)
                 if not worker.dropping and not worker.leaving:
                     return
             case m.Heard():
                 return
             case m.Raised():
-                self._stepping.on_raised(worker, event, now)
+                self._stepping.on_raised(worker, news, now)
             case m.Joined():
                 self.membership.on_joined(worker)
             case m.Died():
-                self._lose(worker, "lost", event.reason, now)
-            case m.Loaded():
-                self._repair.on_loaded(worker, event.block, now)
+                self._lose(worker, "lost", news.reason, now)
+            case m.Fetched():
+                self._repair.on_fetched(worker, news.block, now)
                 self._waiting_since = None
-            case m.LoadFailed():
-                self._repair.on_failed(worker, event, now)
+            case m.FetchFailed():
+                self._repair.on_failed(worker, news, now)
         # Settling looks at every block, so on a large fleet it waits for the next upkeep, once for all news.
         if len(self.fleet.workers) <= _LARGE_FLEET:
             self._settle(now)
 
-    def _from_outside(self, event: m.Event, now: float) -> None:
-        match event:
+    def _from_outside(self, news: m.News, now: float) -> None:
+        match news:
             case m.StepRequested():
-                self._repair.forgive()
+                self._repair.retry_unobtainable()
                 self._waiting_since = None
-                return self._stepping.start(event, now)
+                return self._stepping.start(news, now)
             case m.StepAbandoned():
-                if event.step == self._stepping.step:
-                    self._stepping.fail(event.error, now)
+                if news.step == self._stepping.step:
+                    self._stepping.fail(news.error, now)
             case m.TimePassed():
                 if now >= self._stepping.wake_at:
                     self._stepping.review(now)
@@ -95,20 +95,20 @@ class Controller:
                 if self.fleet.setup.movable and self._repair.settled():
                     self._placing.review(self._repair.seconds_per_byte or 0.0)
             case m.NodesSeen():
-                for worker in self.membership.on_nodes(event.nodes):
+                for worker in self.membership.on_nodes(news.nodes):
                     self._lose(worker, "lost", "its node has gone", now)
             case m.NodeWarned():
-                self.membership.on_warning(event)
+                self.membership.on_warning(news)
             case m.Scaled():
-                self.membership.scale(event.workers)
+                self.membership.scale(news.workers)
         self._settle(now)
 
-    def _lose(self, worker: Worker, kind: str, reason: str, now: float) -> None:
+    def _lose(self, worker: WorkerState, kind: str, reason: str, now: float) -> None:
         kind = kind if worker.live else "failed to start"
         self.fleet.notify(kind, worker, f"worker {worker.slot} {kind}: {reason}")
-        if worker.loading is not None:
+        if worker.fetching is not None:
             error = ClusterError(f"The worker that was loading it was {kind}: {reason}")
-            self._repair.on_failed(worker, m.LoadFailed(worker.key, worker.loading, error), now)
+            self._repair.on_failed(worker, m.FetchFailed(worker.key, worker.fetching, error), now)
         self.membership.remove(worker, reason, now)
         self._stepping.on_gone(worker, now)
 
@@ -122,7 +122,7 @@ class Controller:
             call = worker.call
             if worker.queued or (call is not None and call.timing.ended_at is None):
                 continue
-            if worker.leaving and not worker.blocks and worker.loading is None:
+            if worker.leaving and not worker.blocks and worker.fetching is None:
                 fleet.notify("left", worker, f"worker {worker.slot} left")
                 self.membership.remove(worker, "left", now)
             elif worker.dropping and call is None:
@@ -139,7 +139,7 @@ class Controller:
             self._startup_over, fleet.ready = True, error is None
             fleet.commands.append(m.FinishStartup(error))
 
-    def _awaited(self, starting: Worker, now: float) -> bool:
+    def _awaited(self, starting: WorkerState, now: float) -> bool:
         """Whether to keep its blocks for it, rather than copy them to stand-ins."""
         if self.membership.start_failures[starting.node] > 1:
             return False

@@ -43,7 +43,7 @@ class Call:
 
 
 @dataclass(slots=True, eq=False)
-class Worker:
+class WorkerState:
     key: int
     slot: int
     node: str
@@ -53,7 +53,7 @@ class Worker:
     blocks: set[int] = field(default_factory=set)
     dropping: set[int] = field(default_factory=set)
     """No longer held, but kept until the work already given out has been done."""
-    loading: int | None = None
+    fetching: int | None = None
     call: Call | None = None
     """At most one, so that no backlog builds on a slow worker."""
     queued: list[Piece] = field(default_factory=list)
@@ -80,8 +80,8 @@ class Fleet:
         """The slots on which each block belongs."""
         self.wanted = setup.workers
         self.nodes: dict[str, Node] = {}
-        self.workers: dict[int, Worker] = {}
-        self.holders: list[list[Worker]] = [[] for _ in self.spans]
+        self.workers: dict[int, WorkerState] = {}
+        self.holders: list[list[WorkerState]] = [[] for _ in self.spans]
         self.estimator = SpeedEstimator(setup.policy.gamma)
         self.samples: deque[Sample] = deque(maxlen=24)
         """The latest steps, for placement by speed."""
@@ -91,18 +91,18 @@ class Fleet:
         self.members_version = 0
         self.commands: list[Command] = []
 
-    def live(self) -> list[Worker]:
+    def live(self) -> list[WorkerState]:
         return [worker for worker in self.workers.values() if worker.live]
 
     def copies_wanted(self) -> list[int]:
         return [self.setup.replicas or len(block) for block in self.setup.layout]
 
-    def hold(self, worker: Worker, block: int) -> None:
+    def hold(self, worker: WorkerState, block: int) -> None:
         worker.blocks.add(block)
         self.holders[block].append(worker)
         self.holdings_version += 1
 
-    def release(self, worker: Worker, block: int) -> None:
+    def release(self, worker: WorkerState, block: int) -> None:
         worker.blocks.remove(block)
         self.holders[block].remove(worker)
         self.holdings_version += 1
@@ -111,7 +111,7 @@ class Fleet:
         self.members_version += 1
         self.holdings_version += 1
 
-    def notify(self, kind: str, worker: Worker | None, message: str) -> None:
+    def notify(self, kind: str, worker: WorkerState | None, message: str) -> None:
         self.commands.append(Notice(kind, None if worker is None else worker.slot, message))
 
     def name_blocks(self, blocks: Iterable[int]) -> str:

@@ -8,7 +8,7 @@ from itertools import count
 from math import ceil
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Fleet, Worker
+from usec_ray.control.fleet import Fleet, WorkerState
 from usec_ray.control.setup import worker_nodes
 from usec_ray.planning.placement import resize
 
@@ -32,7 +32,7 @@ class Membership:
         """A node that is going still counts to the autoscaler, so ask for its successor too."""
         return self._fleet.wanted + len(self._warned)
 
-    def on_nodes(self, nodes: Sequence[m.Node]) -> list[Worker]:
+    def on_nodes(self, nodes: Sequence[m.Node]) -> list[WorkerState]:
         """Take in the current list of nodes, and return the workers whose node is gone."""
         fleet, seen = self._fleet, {node.id: node for node in nodes}
         if seen == fleet.nodes:
@@ -65,7 +65,7 @@ class Membership:
         self._given_up.clear()
         self._resize(workers)
 
-    def on_joined(self, worker: Worker) -> None:
+    def on_joined(self, worker: WorkerState) -> None:
         worker.live = True
         self.start_failures.pop(worker.node, None)
         self._fleet.estimator.add(worker.key)
@@ -73,7 +73,7 @@ class Membership:
         if self._fleet.ready:
             self._fleet.notify("joined", worker, f"worker {worker.slot} joined")
 
-    def remove(self, worker: Worker, reason: str, now: float) -> None:
+    def remove(self, worker: WorkerState, reason: str, now: float) -> None:
         fleet = self._fleet
         del fleet.workers[worker.key]
         for block in list(worker.blocks):
@@ -88,7 +88,7 @@ class Membership:
         elif not fleet.policy.repair and fleet.ready and not worker.leaving:
             self._given_up.add(worker.slot)
 
-    def overdue(self, now: float) -> list[tuple[Worker, str]]:
+    def overdue(self, now: float) -> list[tuple[WorkerState, str]]:
         """Workers to evict, with the reason."""
         found = []
         for worker in self._fleet.workers.values():
@@ -101,12 +101,12 @@ class Membership:
                     found.append((worker, f"still on a step that ended {now - ended_at:.0f} s ago"))
         return found
 
-    def _patience_s(self, worker: Worker) -> float:
+    def _patience_s(self, worker: WorkerState) -> float:
         usual_s, call = self._fleet.policy.evict_after_s, worker.call
         if not worker.live:
             return _START_TIMEOUT_S + 2 * (self._per_node or 1)
         if call is None or call.timing.ended_at is not None:
-            return usual_s * (1 if worker.loading is None else 4)
+            return usual_s * (1 if worker.fetching is None else 4)
         # Native code that keeps the interpreter's lock also silences a worker. So wait longer when
         # no peer has shown how long the step takes, and longer again after each wrong guess.
         timing = call.timing
@@ -123,21 +123,21 @@ class Membership:
         hosts = self._hosts()
         if self._per_node is None and hosts:
             self._per_node = 1 if fleet.setup.autoscaled else ceil(fleet.wanted / len(hosts))
-        crowd = Counter(worker.node for worker in staying)
+        workers_on = Counter(worker.node for worker in staying)
         room = [node.id for node in hosts if now >= self._retry_at.get(node.id, now)]
         vacant = sorted(set(range(fleet.wanted)) - {worker.slot for worker in staying} - self._given_up)
         for slot in vacant:
-            room = [node for node in room if crowd[node] < (self._per_node or 1)]
+            room = [node for node in room if workers_on[node] < (self._per_node or 1)]
             if not room:
                 return
-            node = min(room, key=lambda node: (self.start_failures[node], crowd[node]))
+            node = min(room, key=lambda node: (self.start_failures[node], workers_on[node]))
             self._start(slot, node, now)
-            crowd[node] += 1
-        empty = [node for node in room if not crowd[node] and not self.start_failures[node]]
+            workers_on[node] += 1
+        empty = [node for node in room if not workers_on[node] and not self.start_failures[node]]
         good = {node.id for node in hosts}
         for worker in sorted(staying, key=lambda worker: (worker.node in good, -worker.slot)) if empty else []:
-            if empty and (worker.node not in good or crowd[worker.node] > 1):
-                crowd[worker.node] -= 1
+            if empty and (worker.node not in good or workers_on[worker.node] > 1):
+                workers_on[worker.node] -= 1
                 self._retire(worker, "a better node is free")
                 self._start(worker.slot, empty.pop(), now)
 
@@ -147,11 +147,11 @@ class Membership:
 
     def _start(self, slot: int, node: str, now: float) -> None:
         key = next(self._keys)
-        self._fleet.workers[key] = Worker(key, slot, node, now)
+        self._fleet.workers[key] = WorkerState(key, slot, node, now)
         self._fleet.members_changed()
         self._fleet.commands.append(m.StartWorker(key, node))
 
-    def _retire(self, worker: Worker, reason: str) -> None:
+    def _retire(self, worker: WorkerState, reason: str) -> None:
         if not worker.leaving:
             worker.leaving = True
             self._fleet.members_changed()

@@ -1,4 +1,4 @@
-"""What control is told (events) and what it asks for (commands).
+"""What control is told (news) and what it asks for (commands).
 
 `worker` is always a key that is never used twice, so nothing from a dead worker can be mistaken
 for its replacement. The id that users see is the worker's slot in the placement.
@@ -58,13 +58,13 @@ class Died:
 
 
 @dataclass(slots=True)
-class Loaded:
+class Fetched:
     worker: int
     block: int
 
 
 @dataclass(slots=True)
-class LoadFailed:
+class FetchFailed:
     worker: int
     block: int
     error: Exception
@@ -108,15 +108,15 @@ class TimePassed:
     pass
 
 
-Event = (
+News = (
     NodesSeen
     | NodeWarned
     | Scaled
     | Joined
     | Heard
     | Died
-    | Loaded
-    | LoadFailed
+    | Fetched
+    | FetchFailed
     | StepRequested
     | StepAbandoned
     | Replied
@@ -137,7 +137,7 @@ class StopWorker:
 
 
 @dataclass(slots=True)
-class Load:
+class Fetch:
     worker: int
     block: int
     peer: int | None
@@ -196,4 +196,4 @@ class Notice:
     message: str
 
 
-Command = StartWorker | StopWorker | Load | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice
+Command = StartWorker | StopWorker | Fetch | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice

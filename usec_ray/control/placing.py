@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from statistics import median
 
-from usec_ray.control.fleet import Fleet, Sample, Worker
-from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.control.fleet import Fleet, Sample, WorkerState
+from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
 
 _FEWEST_SAMPLES = 8
 _WORTHWHILE = 0.08
 
 
-def _typical_speeds(samples: Sequence[Sample], workers: Sequence[Worker]) -> list[float]:
+def _typical_speeds(samples: Sequence[Sample], workers: Sequence[WorkerState]) -> list[float]:
     totals = [sum(sample.speeds.values()) for sample in samples]
     return [median(s.speeds[w.key] / total for s, total in zip(samples, totals, strict=True)) for w in workers]
 
@@ -42,15 +42,15 @@ class Placing:
         if len(samples) < _FEWEST_SAMPLES or fleet.computed_s < self._next_look_s:
             return
         speeds, stragglers = _typical_speeds(samples, workers), fleet.setup.stragglers
-        judge = Judge(speeds, stragglers)
+        timer = LayoutTimer(speeds, stragglers)
         # Only the computing gets faster, and noise must not pass for a gain.
         computing = min(1.0, median(sample.computing_s / sample.step_s for sample in samples))
         needed = (_WORTHWHILE + fleet.estimator.noise) / computing
-        if 1 - judge.limit / judge.time(fleet.home) < needed:
+        if 1 - timer.limit / timer.time(fleet.home) < needed:
             return self._start_over()
         layout = place_by_speed(self._machines(workers, speeds), fleet.home, stragglers)
-        halves = (Judge(_typical_speeds(half, workers), stragglers) for half in _halves(samples))
-        gain = min(1 - judge.time(layout) / judge.time(fleet.home) for judge in halves)
+        halves = (LayoutTimer(_typical_speeds(half, workers), stragglers) for half in _halves(samples))
+        gain = min(1 - timer.time(layout) / timer.time(fleet.home) for timer in halves)
         lost_s = fleet.computed_s - self._balanced_at_s
         if gain < needed:
             self._next_look_s = fleet.computed_s + lost_s
@@ -74,7 +74,7 @@ class Placing:
         self._fleet.samples.clear()
         self._balanced_at_s = self._next_look_s = self._fleet.computed_s
 
-    def _machines(self, workers: Sequence[Worker], speeds: list[float]) -> Machines:
+    def _machines(self, workers: Sequence[WorkerState], speeds: list[float]) -> Machines:
         fleet, nodes = self._fleet, [worker.node for worker in workers]
         if len(set(nodes)) < min(map(len, fleet.home)) or len(set(nodes)) == 1:
             # Every node holds every block already, and its workers share them.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from usec_ray.control.fleet import Fleet, Worker
+from usec_ray.control.fleet import Fleet, WorkerState
 from usec_ray.planning.planner import Planner, Share
 
 _DRIFT = 0.03
@@ -21,7 +21,7 @@ class Plan:
     age: int = 0
 
 
-def usable_holders(holders: list[Worker], now: float, copies: int = 1) -> tuple[int, ...]:
+def usable_holders(holders: list[WorkerState], now: float, copies: int = 1) -> tuple[int, ...]:
     """Responsive holders. Those about to leave work only where the others are too few."""
     responsive = [worker for worker in holders if worker.responsive(now)]
     staying = [worker for worker in responsive if not worker.leaving]

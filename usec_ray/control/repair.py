@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from usec_ray.control import messages as m
-from usec_ray.control.fleet import Fleet, Worker
+from usec_ray.control.fleet import Fleet, WorkerState
 from usec_ray.control.targets import Room, choose_targets
 
 _TRIES = 5
@@ -24,7 +24,7 @@ class _Trouble:
 class Repair:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._targets: list[list[Worker]] = []
+        self._targets: list[list[WorkerState]] = []
         self._basis: tuple[int, list[int]] | None = None
         self._unsettled: set[int] = set()
         self._troubles: dict[int, _Trouble] = {}
@@ -50,24 +50,24 @@ class Repair:
             if (trouble.final or trouble.tries >= _TRIES) and not self._fleet.holders[block]
         }
 
-    def forgive(self) -> None:
+    def retry_unobtainable(self) -> None:
         """Try the unobtainable blocks afresh: the user may have put the source right."""
         for block in self.unobtainable():
             del self._troubles[block]
 
-    def stuck(self, now: float) -> list[tuple[Worker, str]]:
+    def stuck(self, now: float) -> list[tuple[WorkerState, str]]:
         fleet, found = self._fleet, []
         for key, (started_at, _) in self._started.items():
             worker = fleet.workers[key]
-            assert worker.loading is not None
-            if now - started_at > 300 + fleet.setup.block_bytes[worker.loading] / _SLOWEST_BYTES_PER_S:
-                found.append((worker, f"loading block {worker.loading} for {now - started_at:.0f} s"))
+            assert worker.fetching is not None
+            if now - started_at > 300 + fleet.setup.block_bytes[worker.fetching] / _SLOWEST_BYTES_PER_S:
+                found.append((worker, f"loading block {worker.fetching} for {now - started_at:.0f} s"))
         return found
 
-    def on_loaded(self, worker: Worker, block: int, now: float) -> None:
-        if worker.loading != block:
+    def on_fetched(self, worker: WorkerState, block: int, now: float) -> None:
+        if worker.fetching != block:
             return
-        fleet, worker.loading = self._fleet, None
+        fleet, worker.fetching = self._fleet, None
         started_at, peer = self._started.pop(worker.key)
         rate = (now - started_at) / max(1, fleet.setup.block_bytes[block])
         self.seconds_per_byte = rate if self.seconds_per_byte is None else (self.seconds_per_byte + rate) / 2
@@ -78,17 +78,17 @@ class Repair:
             origin = "the source" if peer is None else f"worker {peer}"
             fleet.notify("copied", worker, f"worker {worker.slot} took block {block} from {origin}")
 
-    def on_failed(self, worker: Worker, failure: m.LoadFailed, now: float) -> None:
-        if worker.loading != failure.block:
+    def on_failed(self, worker: WorkerState, failure: m.FetchFailed, now: float) -> None:
+        if worker.fetching != failure.block:
             return
-        worker.loading = None
+        worker.fetching = None
         del self._started[worker.key]
         trouble = self._troubles.setdefault(failure.block, _Trouble(failure.error))
         trouble.error, trouble.final = failure.error, failure.final
         trouble.retry_at = now + 0.25 * (2 ** min(trouble.tries, 7) - 1)
         trouble.tries += 1
 
-    def review(self, candidates: list[Worker], now: float) -> None:
+    def review(self, candidates: list[WorkerState], now: float) -> None:
         fleet = self._fleet
         basis = (fleet.members_version, [worker.key for worker in candidates])
         if basis != self._basis:
@@ -96,16 +96,16 @@ class Repair:
             self._unsettled = set(range(len(self._targets)))
         self._unsettled = {g for g in self._unsettled if set(fleet.holders[g]) != set(self._targets[g])}
         if self._unsettled:
-            self._drop_surplus(self._start_loads(now))
+            self._drop_surplus(self._start_fetches(now))
 
-    def _start_loads(self, now: float) -> set[str]:
+    def _start_fetches(self, now: float) -> set[str]:
         """Start what can be started, scarcest block first. Return the nodes that are out of room."""
         fleet, room, full = self._fleet, Room(self._fleet), set()
         incoming: dict[int, set[str]] = {}
         for worker in fleet.workers.values():
-            if worker.loading is not None:
-                incoming.setdefault(worker.loading, set()).add(worker.node)
-                room.take(worker, worker.loading)
+            if worker.fetching is not None:
+                incoming.setdefault(worker.fetching, set()).add(worker.node)
+                room.take(worker, worker.fetching)
             for block in worker.blocks | worker.dropping:
                 room.take(worker, block)
         lost, serving = self.unobtainable(), Counter[int]()
@@ -117,7 +117,7 @@ class Repair:
                 if block in worker.dropping:
                     worker.dropping.remove(block)
                     fleet.hold(worker, block)
-                if block in worker.blocks or not worker.live or worker.loading is not None:
+                if block in worker.blocks or not worker.live or worker.fetching is not None:
                     continue
                 if not room.fits(worker, block):
                     full.add(worker.node)
@@ -134,11 +134,11 @@ class Repair:
                 )
                 if peer is not None:
                     serving[peer.key] += 1
-                worker.loading = block
+                worker.fetching = block
                 self._started[worker.key] = (now, None if peer is None else peer.slot)
                 incoming.setdefault(block, set()).add(worker.node)
                 room.take(worker, block)
-                fleet.commands.append(m.Load(worker.key, block, None if peer is None else peer.key))
+                fleet.commands.append(m.Fetch(worker.key, block, None if peer is None else peer.key))
         return full
 
     def _drop_surplus(self, full_nodes: set[str]) -> None:

@@ -11,7 +11,7 @@ from statistics import median
 from usec_ray.control import messages as m
 from usec_ray.control.coverage import Coverage, Piece
 from usec_ray.control.deadlines import Deadlines
-from usec_ray.control.fleet import Call, Fleet, Sample, Timing, Worker
+from usec_ray.control.fleet import Call, Fleet, Sample, Timing, WorkerState
 from usec_ray.control.plans import Plan, Plans, usable_holders
 from usec_ray.errors import ClusterError
 from usec_ray.planning.planner import Planner
@@ -20,7 +20,7 @@ from usec_ray.planning.speeds import MEASURABLE_S, Measurement
 
 _KINDS_REMEMBERED = 64
 _PROBE_EVERY = 4
-_MISSES_FORGIVEN = 2
+_MISSES_ALLOWED = 2
 _WORTH_CANCELLING_S = 0.005
 
 
@@ -75,7 +75,7 @@ class Stepping:
             if worker.idle_steps >= _PROBE_EVERY:
                 self._probe(step, worker, now)
 
-    def on_reply(self, worker: Worker, reply: m.Replied, now: float) -> None:
+    def on_reply(self, worker: WorkerState, reply: m.Replied, now: float) -> None:
         call, step = self._take_call(worker, reply.call), self._step
         if call is None:
             return
@@ -99,7 +99,7 @@ class Stepping:
             self._send_queued(self._step, worker, now)
             self.place_orphans(now)
 
-    def on_raised(self, worker: Worker, raised: m.Raised, now: float) -> None:
+    def on_raised(self, worker: WorkerState, raised: m.Raised, now: float) -> None:
         call, step = self._take_call(worker, raised.call), self._step
         if call is None or step is None:
             return
@@ -108,7 +108,7 @@ class Stepping:
         self._send_queued(step, worker, now)
         self.place_orphans(now)
 
-    def on_gone(self, worker: Worker, now: float) -> None:
+    def on_gone(self, worker: WorkerState, now: float) -> None:
         step, call = self._step, worker.call
         if step is None:
             return
@@ -185,7 +185,7 @@ class Stepping:
         for worker in touched.values():
             self._send_queued(step, worker, now)
 
-    def _send_queued(self, step: _Step, worker: Worker, now: float) -> None:
+    def _send_queued(self, step: _Step, worker: WorkerState, now: float) -> None:
         if worker.call is not None:
             self.wake_at = min(self.wake_at, worker.call.free_by)
             return
@@ -193,7 +193,7 @@ class Stepping:
         if pieces:
             self._send(step, worker, pieces, now)
 
-    def _send(self, step: _Step, worker: Worker, pieces: list[Piece], now: float, probe: bool = False) -> None:
+    def _send(self, step: _Step, worker: WorkerState, pieces: list[Piece], now: float, probe: bool = False) -> None:
         work = sum(piece.work for piece in pieces)
         budget = work / self._fleet.estimator.speeds[worker.key]
         if pieces[0].parent is None:
@@ -203,7 +203,7 @@ class Stepping:
         self._fleet.commands.append(m.Compute(worker.key, call.id, [p.span for p in pieces], work, merged))
         self.wake_at = min(self.wake_at, now + step.timing.deadlines.allowed_s(budget, step.timing.pace))
 
-    def _probe(self, step: _Step, worker: Worker, now: float) -> None:
+    def _probe(self, step: _Step, worker: WorkerState, now: float) -> None:
         """Measure a worker that the plan leaves idle, on rows that the step does not wait for."""
         fleet = self._fleet
         spans = [fleet.spans[g] for g in worker.blocks if fleet.spans[g].start < fleet.spans[g].stop]
@@ -216,26 +216,26 @@ class Stepping:
         worker.idle_steps = 0
         self._send(step, worker, [piece], now, probe=True)
 
-    def _take_call(self, worker: Worker, call_id: int) -> Call | None:
+    def _take_call(self, worker: WorkerState, call_id: int) -> Call | None:
         call = worker.call
         if call is None or call.id != call_id:
             return None
         worker.call = None
         return call
 
-    def _lose(self, step: _Step, worker: Worker, pieces: list[Piece]) -> None:
+    def _lose(self, step: _Step, worker: WorkerState, pieces: list[Piece]) -> None:
         for piece in pieces:
             piece.crashes += 1
         self._distrust(step, worker, pieces)
 
-    def _distrust(self, step: _Step, worker: Worker, pieces: list[Piece]) -> None:
+    def _distrust(self, step: _Step, worker: WorkerState, pieces: list[Piece]) -> None:
         for piece in pieces:
             if worker.key in piece.trusted:
                 piece.trusted.remove(worker.key)
                 if not piece.trusted and piece.needed():
                     step.orphans.append(piece)
 
-    def _learn_late(self, worker: Worker, call: Call, reply: m.Replied, now: float) -> None:
+    def _learn_late(self, worker: WorkerState, call: Call, reply: m.Replied, now: float) -> None:
         estimator, timing = self._fleet.estimator, call.timing
         if timing.pace is None:
             return
@@ -248,7 +248,7 @@ class Stepping:
         elif reply.seconds >= MEASURABLE_S:
             # One stall says nothing about speed. Several in a row do.
             worker.misses += 1
-            if worker.misses > _MISSES_FORGIVEN:
+            if worker.misses > _MISSES_ALLOWED:
                 estimator.penalise(worker.key)
 
     def _finish(self, step: _Step, now: float) -> None:

@@ -61,7 +61,7 @@ class WorkerInfo:
     draining: bool
 
 
-class Thinned(Generic[T]):
+class EvenSample(Generic[T]):
     """An evenly spaced sample of a series of any length, with its latest item."""
 
     def __init__(self, limit: int = 512) -> None:
@@ -98,7 +98,7 @@ class History:
 
     def __init__(self, workers: int) -> None:
         self.recent: deque[StepRecord] = deque(maxlen=max(20, min(1000, 50_000 // workers)))
-        self.overview = Thinned[StepRecord](256)
+        self.overview = EvenSample[StepRecord](256)
         self.totals = Totals()
         self.events: deque[Event] = deque(maxlen=2000)
         self._unfiled: deque[Event] = deque(maxlen=100)

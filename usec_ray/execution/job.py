@@ -17,7 +17,7 @@ from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.checkpoints.identity import job_identity, matrix_identity
 from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError, require_count, require_number
-from usec_ray.execution.history import Thinned
+from usec_ray.execution.history import EvenSample
 from usec_ray.steps.operator import Matrix
 
 
@@ -84,7 +84,7 @@ class JobRun:
         self.steps = 0
         self.resumed_at: int | None = None
         self.residual: float | None = None
-        self.convergence = Thinned[tuple[float, int, float]]()
+        self.convergence = EvenSample[tuple[float, int, float]]()
         """Seconds, step and residual."""
         self._stop_requested = False
 

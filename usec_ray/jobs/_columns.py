@@ -23,7 +23,7 @@ def dense(x: Rows) -> Array:
     return x if isinstance(x, np.ndarray) else np.asarray(x.toarray())
 
 
-def slabs(part: Part, rows: int) -> Iterator[tuple[Rows, Array | None]]:
+def panels(part: Part, rows: int) -> Iterator[tuple[Rows, Array | None]]:
     """The rows and their targets, so many at a time."""
     for start in range(0, part.x.shape[0], rows):
         yield part.x[start : start + rows], None if part.y is None else part.y[start : start + rows]

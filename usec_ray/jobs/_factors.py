@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from usec_ray.jobs._base import column_norms
-from usec_ray.jobs._columns import Rescaling, dense, slabs, target_columns
+from usec_ray.jobs._columns import Rescaling, dense, panels, target_columns
 from usec_ray.kernels.views import Array, Rows
 
 if TYPE_CHECKING:
@@ -19,13 +19,13 @@ _SLAB_ENTRIES = 2**19
 _DENSE_ENOUGH = 0.03
 
 
-def slab_rows(columns: int) -> int:
+def panel_rows(columns: int) -> int:
     """Enough for BLAS to be at its best, and few enough to stay near the cache."""
     return max(1024, _SLAB_ENTRIES // columns)
 
 
 def cross_product(left: Rows, right: Rows) -> Array:
-    """left^H right, for two slabs with the same stored entries."""
+    """left^H right, for two panels with the same stored entries."""
     if not isinstance(left, np.ndarray) and left.nnz > _DENSE_ENOUGH * left.shape[0] * left.shape[1]:
         left, right = (dense(left),) * 2 if left is right else (dense(left), dense(right))
     # NumPy halves the work when it sees one array on both sides.
@@ -64,9 +64,9 @@ class Gram:
 
 def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
     (design, stride), totals = arg, list[Array]()
-    rows = slab_rows(part.x.shape[1]) if isinstance(part.x, np.ndarray) else _sparse_slab_rows(part.x)
+    rows = panel_rows(part.x.shape[1]) if isinstance(part.x, np.ndarray) else _sparse_panel_rows(part.x)
     first = -part.rows.start % stride
-    for x, y in slabs(part, rows * stride):
+    for x, y in panels(part, rows * stride):
         z = design.columns.apply(x[first::stride].copy() if stride > 1 else x)
         extras = design.extras(z.shape[0], None if y is None else y[first::stride])
         terms = cross_product(z, z), (z.T @ extras.conj()).conj(), extras.sum(axis=0)
@@ -74,10 +74,10 @@ def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
     return tuple(totals)
 
 
-def _sparse_slab_rows(x: Rows) -> int:
-    """Each slab makes a dense square, which must be small beside the work on it."""
+def _sparse_panel_rows(x: Rows) -> int:
+    """Each panel makes a dense square, which must be small beside the work on it."""
     columns, per_row = int(x.shape[1]), max(1, int(x.nnz / x.shape[0]))
-    return max(slab_rows(columns), min(columns**2 // per_row, int(2**24 * _DENSE_ENOUGH) // per_row))
+    return max(panel_rows(columns), min(columns**2 // per_row, int(2**24 * _DENSE_ENOUGH) // per_row))
 
 
 def gram(matrix: Matrix, design: Design, stride: int = 1) -> Gram:
@@ -116,10 +116,10 @@ def _stacked(top: Array, bottom: Array) -> Array:
 def _triangle(part: Part, design: Design) -> Array:
     # Merged in pairs of equal height, so that rounding errors grow with the logarithm of the rows.
     stack: list[Array] = []
-    for count, (x, y) in enumerate(slabs(part, max(slab_rows(part.x.shape[1]), 4 * part.x.shape[1])), 1):
+    for count, (x, y) in enumerate(panels(part, max(panel_rows(part.x.shape[1]), 4 * part.x.shape[1])), 1):
         extras = design.extras(x.shape[0], y)
-        slab = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
-        stack.append(np.asarray(np.linalg.qr(slab, mode="r")))
+        panel = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
+        stack.append(np.asarray(np.linalg.qr(panel, mode="r")))
         for _ in range((count & -count).bit_length() - 1):
             stack.append(_stacked(stack.pop(), stack.pop()))
     while len(stack) > 1:

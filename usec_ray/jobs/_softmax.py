@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.jobs._columns import Rescaling, dense, slabs
-from usec_ray.jobs._factors import cross_product, slab_rows
+from usec_ray.jobs._columns import Rescaling, dense, panels
+from usec_ray.jobs._factors import cross_product, panel_rows
 from usec_ray.kernels.views import Array, Rows
 
 if TYPE_CHECKING:
@@ -37,11 +37,11 @@ class Model:
         # Orthonormal and summing to zero, so that the penalty is that of all K columns.
         return cls(rescaling, labels, np.linalg.qr(np.ones((len(labels), 1)), mode="complete")[0][:, 1:])
 
-    def slabs(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array]]:
+    def panels(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array]]:
         """Rescaled rows, and which class each has, as (K, rows)."""
         first, columns = -part.rows.start % stride, part.x.shape[1]
-        rows = slab_rows(columns) if isinstance(part.x, np.ndarray) else max(2**16, columns)
-        for x, y in slabs(part, rows * stride):
+        rows = panel_rows(columns) if isinstance(part.x, np.ndarray) else max(2**16, columns)
+        for x, y in panels(part, rows * stride):
             assert y is not None
             yield (
                 self.rescaling.apply(x[first::stride].copy() if stride > 1 else x),
@@ -76,7 +76,7 @@ def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> tuple[float, Arr
     """
     model, anchor, move = arg
     change, gradient, wrong, sure, squares = 0.0, np.zeros_like(anchor), 0, 0, 0.0
-    for z, own in model.slabs(part):
+    for z, own in model.panels(part):
         before, moved = model.margins(z, own, anchor), model.margins(z, own, move)
         (old, old_loss), (new, new_loss) = _chances(before), _chances(after := before + moved)
         exact = np.log1p((old * np.expm1(-np.clip(moved, -1, 1))).sum(axis=0))
@@ -103,7 +103,7 @@ def hessian(part: Part, arg: tuple[Model, Array, int, Array | None]) -> Array:
     model, w, stride, basis = arg
     size = len(w) if basis is None else basis.shape[1] + 1
     total = np.zeros((w.shape[1], w.shape[1], size, size))
-    for z, own in model.slabs(part, stride):
+    for z, own in model.panels(part, stride):
         curvatures = _curvatures(model, model.margins(z, own, w))
         z = z if basis is None else dense(z) @ basis[:-1] + basis[-1]
         for a, b, weights in curvatures:
@@ -126,7 +126,7 @@ def hessian_diagonal(part: Part, arg: tuple[Model, Array]) -> Array:
     """The weighted sums of z^2, z and 1 for each score: shape (3, n, K - 1)."""
     model, w = arg
     total = np.zeros((3, len(w) - 1, w.shape[1]))
-    for z, own in model.slabs(part):
+    for z, own in model.panels(part):
         weights = np.stack([c for a, b, c in _curvatures(model, model.margins(z, own, w)) if a == b], axis=1)
         total += np.stack(np.broadcast_arrays((z * z).T @ weights, z.T @ weights, weights.sum(axis=0)))
     return total
@@ -136,7 +136,7 @@ def open_product(part: Part, arg: tuple[Model, Array, Array]) -> Array:
     """The gradient of half the squared margins of v, over the classes that w has not ruled out."""
     model, w, v = arg
     total = np.zeros_like(v)
-    for z, own in model.slabs(part):
+    for z, own in model.panels(part):
         total += model.pull_back(z, own, model.margins(z, own, v) * (model.margins(z, own, w) <= SURE))
     return total
 
@@ -144,5 +144,5 @@ def open_product(part: Part, arg: tuple[Model, Array, Array]) -> Array:
 def margin_range(part: Part, arg: tuple[Model, Array]) -> Array:
     """The largest loss and the largest gain of margin along a direction."""
     model, direction = arg
-    found = (model.margins(z, own, direction) for z, own in model.slabs(part))
+    found = (model.margins(z, own, direction) for z, own in model.panels(part))
     return np.asarray(np.max([[-margins.min(), margins.max()] for margins in found], axis=0))

@@ -31,7 +31,7 @@ class Machines:
     nodes: Sequence[object]
 
 
-class Judge:
+class LayoutTimer:
     """Step times of layouts, in the unit where speed 1 does 1/N of the matrix in time 1."""
 
     def __init__(self, speeds: Sequence[float], stragglers: int = 0) -> None:
@@ -52,8 +52,8 @@ class Judge:
 
 def _copy_counts(machines: Machines, blocks: int, replicas: int) -> list[int] | None:
     """Deal the copies out: first what each worker needs for its share, then in proportion to speed."""
-    speeds, crowd, total = machines.speeds, Counter(machines.nodes), sum(machines.speeds)
-    caps = [min(cap, blocks // crowd[node]) for cap, node in zip(machines.capacities, machines.nodes, strict=True)]
+    speeds, workers_on, total = machines.speeds, Counter(machines.nodes), sum(machines.speeds)
+    caps = [min(cap, blocks // workers_on[node]) for cap, node in zip(machines.capacities, machines.nodes, strict=True)]
     if sum(caps) < blocks * replicas or min(caps) < 1 or blocks * replicas < len(speeds):
         return None
     counts = [1] * len(speeds)
@@ -116,21 +116,21 @@ def _aligned(layout: Layout, current: Layout) -> Layout:
 
 def place_by_speed(machines: Machines, current: Layout, stragglers: int = 0) -> Layout:
     """A layout with the same blocks and replicas that is faster than `current`, or `current` itself."""
-    blocks, judge, rng = len(current), Judge(machines.speeds, stragglers), random.Random(0)
-    current_time, counts = judge.time(current), _copy_counts(machines, blocks, min(map(len, current)))
-    if counts is None or current_time <= judge.limit * _EXACT:
+    blocks, timer, rng = len(current), LayoutTimer(machines.speeds, stragglers), random.Random(0)
+    current_time, counts = timer.time(current), _copy_counts(machines, blocks, min(map(len, current)))
+    if counts is None or current_time <= timer.limit * _EXACT:
         return current
     # About the same effort at any size, so that the driver is never held up for long.
     tries, orders = max(2, min(16, 400 // blocks)), _orders(machines, rng)
-    timed = sorted((judge.time(layout := _wrapped(next(orders), counts, blocks)), layout) for _ in range(tries))
+    timed = sorted((timer.time(layout := _wrapped(next(orders), counts, blocks)), layout) for _ in range(tries))
     time, best = timed[0]
     if min(map(len, best)) > 1 and tries > 2:
-        time, best = min((c for c in timed[:6] if c[0] <= 1.005 * time), key=lambda c: judge.time_after_a_loss(c[1]))
+        time, best = min((c for c in timed[:6] if c[0] <= 1.005 * time), key=lambda c: timer.time_after_a_loss(c[1]))
     for _ in range(4 * tries - 8):
-        if time <= judge.limit * 1.005:
+        if time <= timer.limit * 1.005:
             break
         if (neighbour := _exchanged(best, machines, rng)) != best and (
-            new_time := judge.time(neighbour)
+            new_time := timer.time(neighbour)
         ) < time / _EXACT:
             time, best = new_time, neighbour
     return _aligned(best, current) if time * _EXACT < current_time else current

@@ -20,7 +20,7 @@ from usec_ray.execution.job import RunOptions
 from usec_ray.execution.signals import stop_gently
 from usec_ray.runtime.cluster import Connection, on_node
 from usec_ray.runtime.driver import Driver, Spec
-from usec_ray.runtime.fetching import Origin
+from usec_ray.runtime.fetching import BlockSupply
 from usec_ray.runtime.inbox import first_line
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, step_kind, unpack
 from usec_ray.sources.dataset import Dataset
@@ -34,14 +34,14 @@ _SHOW_EVERY_S, _LOOK_EVERY_S = 0.25, 1.0
 _DRIVER_TIMEOUT_S = 600.0
 
 
-def _origin(data: Dataset, setup: Setup) -> Origin:
-    source, bounds = data.source, setup.row_work.blocks(len(setup.layout))
-    targets = None if data.targets is None else [_ray.put(data.targets[start:stop]) for start, stop in bounds]
+def _supply(data: Dataset, setup: Setup) -> BlockSupply:
+    source, ranges = data.source, setup.row_work.blocks(len(setup.layout))
+    targets = None if data.targets is None else [_ray.put(data.targets[start:stop]) for start, stop in ranges]
     if source.portable:
         with suppress(InputError):  # A user's source that cannot travel is read here instead.
-            return Origin(source.name, pack(source, source.name), None, targets)
+            return BlockSupply(source.name, pack(source, source.name), None, targets)
     # These copies belong to the caller, so they are there for a reload whatever happens to workers.
-    return Origin(source.name, None, [_ray.put(source.read(start, stop)) for start, stop in bounds], targets)
+    return BlockSupply(source.name, None, [_ray.put(source.read(start, stop)) for start, stop in ranges], targets)
 
 
 def _opened(packed: Packed) -> Any:
@@ -60,10 +60,10 @@ class Client:
         actor_class: Any = Driver
         self._driver = actor_class.options(**on_node()).remote()
         spec = Spec(
-            data.source.shape, data.source.dtype, setup, _origin(data, setup), emulation, data.columns, data.classes
+            data.source.shape, data.source.dtype, setup, _supply(data, setup), emulation, data.columns, data.classes
         )
         self.call("open", spec)
-        _opened(self._wait(self._live().wait_until_loaded.remote(), lambda: self._look(observer), bool(observer)))
+        _opened(self._wait(self._live().wait_until_ready.remote(), lambda: self._look(observer), bool(observer)))
         if observer is not None:
             self._look(observer)
 

@@ -22,7 +22,7 @@ from usec_ray.runtime import cluster
 from usec_ray.runtime.autoscaling import NodeRequest
 from usec_ray.runtime.cluster import in_group
 from usec_ray.runtime.engine import Engine
-from usec_ray.runtime.fetching import Origin
+from usec_ray.runtime.fetching import BlockSupply
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, step_kind, unpack
 from usec_ray.steps.operation import OPERATIONS, Operation, RowFunction, function_name
 from usec_ray.steps.operator import Matrix
@@ -37,14 +37,14 @@ class Spec:
     shape: tuple[int, int]
     dtype: Any
     setup: Setup
-    origin: Origin
+    supply: BlockSupply
     emulation: Emulation | None
     columns: list[str] | None
     classes: list[str] | None
 
 
 @dataclass
-class _Ticket:
+class _CallerRequest:
     """One request of the caller's, which it may stop or give up."""
 
     number: int
@@ -67,7 +67,7 @@ class _Ticket:
 class _JobMatrix(Matrix):
     def __init__(self, spec: Spec, engine: Engine, abandoned: threading.Event) -> None:
         super().__init__(spec.dtype, spec.shape)
-        self.has_targets, self.columns, self.classes = spec.origin.targets is not None, spec.columns, spec.classes
+        self.has_targets, self.columns, self.classes = spec.supply.targets is not None, spec.columns, spec.classes
         self._engine, self._abandoned = engine, abandoned
 
     def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
@@ -89,14 +89,14 @@ def _guarded(action: Callable[[], Any], what: str | None = None) -> Packed:
 class Driver:
     def open(self, spec: Spec) -> None:
         """Not the constructor, whose arguments Ray would keep for as long as it remembers the actor."""
-        self._spec, self._engine = spec, Engine(spec.setup, spec.origin, spec.emulation)
-        self._tickets: dict[int, _Ticket] = {}
+        self._spec, self._engine = spec, Engine(spec.setup, spec.supply, spec.emulation)
+        self._requests: dict[int, _CallerRequest] = {}
         self._functions: dict[bytes, Code] = {}
-        self._last_run: _Ticket | None = None
+        self._last_run: _CallerRequest | None = None
         self._closed = threading.Event()
         self._source: Any = None
         self._lock = threading.Lock()
-        self._request = NodeRequest() if spec.setup.autoscaled else None
+        self._node_request = NodeRequest() if spec.setup.autoscaled else None
         threading.Thread(target=self._watch_cluster, name="usec-nodes", daemon=True).start()
 
     def _watch_cluster(self) -> None:
@@ -108,19 +108,19 @@ class Driver:
                 self._engine.post(m.NodesSeen(nodes))
                 for node in draining:
                     self._engine.post(m.NodeWarned(node, True, "Ray is draining its node"))
-                if self._request is not None:
-                    self._request.renew(self._engine.ask(self._engine.controller.membership.nodes_wanted))
+                if self._node_request is not None:
+                    self._node_request.renew(self._engine.ask(self._engine.controller.membership.nodes_wanted))
             if self._closed.wait(1.0 + self._spec.setup.workers / 200):
                 return
 
     @contextmanager
-    def _ticket(self, number: int) -> Iterator[_Ticket]:
+    def _request(self, number: int) -> Iterator[_CallerRequest]:
         try:
-            yield self._tickets.setdefault(number, _Ticket(number))
+            yield self._requests.setdefault(number, _CallerRequest(number))
         finally:
-            self._tickets.pop(number, None)
+            self._requests.pop(number, None)
 
-    def wait_until_loaded(self) -> Packed:
+    def wait_until_ready(self) -> Packed:
         return _guarded(self._engine.started.result)
 
     def apply(self, message: Packed) -> Packed:
@@ -134,10 +134,10 @@ class Driver:
                 self._functions[code.digest] = code
                 if len(self._functions) > _FUNCTIONS_KEPT:
                     del self._functions[next(iter(self._functions))]
-        with self._ticket(number) as ticket:
+        with self._request(number) as request:
             return _guarded(
                 lambda: (
-                    self._engine.step(OPERATIONS[name], kind, arg, code, ticket.abandoned),
+                    self._engine.step(OPERATIONS[name], kind, arg, code, request.abandoned),
                     self._engine.warnings,
                 ),
                 None if code is None else "The function's result",
@@ -148,13 +148,13 @@ class Driver:
 
         def run_job() -> dict[str, Any]:
             settings: RunOptions = unpack(options, copy=True)
-            ticket.run = JobRun(unpack(job, copy=True), settings, ticket.keep_checkpoint)
-            self._last_run = ticket
-            matrix = _JobMatrix(self._spec, self._engine, ticket.abandoned)
-            return ticket.run.run(matrix, lambda state: pack(state, "The job's state"))
+            request.run = JobRun(unpack(job, copy=True), settings, request.keep_checkpoint)
+            self._last_run = request
+            matrix = _JobMatrix(self._spec, self._engine, request.abandoned)
+            return request.run.run(matrix, lambda state: pack(state, "The job's state"))
 
-        with self._ticket(number) as ticket:
-            return _guarded(run_job, "The job's result"), ticket.take_checkpoints()
+        with self._request(number) as request:
+            return _guarded(run_job, "The job's result"), request.take_checkpoints()
 
     @in_group("control")
     def status(self, events_seen: int, number: int = -1, stop: bool = False) -> tuple[Status, list[bytes]]:
@@ -168,20 +168,20 @@ class Driver:
                 sum(map(len, fleet.home)),
             )
         )
-        ticket = self._tickets.get(number) or self._last_run
-        if ticket is None or ticket.number != number or (run := ticket.run) is None:
+        request = self._requests.get(number) or self._last_run
+        if request is None or request.number != number or (run := request.run) is None:
             return status, []
         if stop:
             run.request_stop()
         status = dataclasses.replace(status, steps=run.steps, residual=run.residual, resumed_at=run.resumed_at)
-        return status, ticket.take_checkpoints()
+        return status, request.take_checkpoints()
 
     @in_group("control")
     def abandon(self, number: int) -> None:
-        ticket = self._tickets.setdefault(number, _Ticket(number))
-        ticket.abandoned.set()
-        if ticket.run is not None:
-            ticket.run.request_stop()
+        request = self._requests.setdefault(number, _CallerRequest(number))
+        request.abandoned.set()
+        if request.run is not None:
+            request.run.request_stop()
         self._engine.drop_abandoned()
 
     @in_group("control")
@@ -212,16 +212,16 @@ class Driver:
     def close(self) -> None:
         self._closed.set()
         self._engine.close()
-        if self._request is not None:
-            self._request.withdraw()
+        if self._node_request is not None:
+            self._node_request.withdraw()
 
     @in_group("relay")
-    def read_chunk(self, start: int, stop: int) -> Packed:
+    def read_rows(self, start: int, stop: int) -> Packed:
         """The first of these rows, for a source that only this node can see."""
 
         def read() -> Any:
-            assert self._spec.origin.source is not None
-            self._source = self._source or unpack(self._spec.origin.source)
-            return self._source.read(*self._source.chunks(start, stop, _RELAY_BYTES)[0])
+            assert self._spec.supply.source is not None
+            self._source = self._source or unpack(self._spec.supply.source)
+            return self._source.read(*self._source.ranges(start, stop, _RELAY_BYTES)[0])
 
         return _guarded(read)

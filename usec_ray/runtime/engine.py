@@ -22,9 +22,9 @@ from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
 from usec_ray.runtime.emulator import Emulator
-from usec_ray.runtime.fetching import Loading, Origin
+from usec_ray.runtime.fetching import BlockSupply, Fetching
 from usec_ray.runtime.inbox import Inbox
-from usec_ray.runtime.pool import Member, Pool
+from usec_ray.runtime.pool import Pool, WorkerHandle
 from usec_ray.runtime.wire import Code, Failure, Packed, pack, unpack
 from usec_ray.runtime.worker import Request
 from usec_ray.steps.operation import REDUCE_ROWS, Operation, combine
@@ -36,7 +36,7 @@ _LONGEST_BACKLOG_S = 0.25
 
 
 @dataclass
-class Work:
+class _RunningStep:
     """A step that some thread is waiting for."""
 
     operation: Operation
@@ -54,7 +54,7 @@ class Work:
 
 
 class Engine:
-    def __init__(self, setup: Setup, origin: Origin, emulation: Emulation | None) -> None:
+    def __init__(self, setup: Setup, supply: BlockSupply, emulation: Emulation | None) -> None:
         self._opened_at = time.monotonic()
         self.controller = Controller(setup, self._opened_at)
         self.history = History(setup.workers)
@@ -62,9 +62,9 @@ class Engine:
         self.warnings = 0
         self._fleet, self._inbox = self.controller.fleet, Inbox()
         self._pool = Pool(self._inbox, self._tell, setup.policy.evict_after_s)
-        self._loading = Loading(self._inbox, self._pool, self._tell, self._record, origin)
+        self._fetching = Fetching(self._inbox, self._pool, self._tell, self._record, supply)
         self._emulator = None if emulation is None else Emulator(emulation, setup.workers)
-        self._work: Work | None = None
+        self._running: _RunningStep | None = None
         self._steps = 0
         self._one_step = threading.Lock()
         self._ended: Exception | None = None
@@ -72,7 +72,7 @@ class Engine:
 
     # Called from any thread.
 
-    def post(self, event: m.Event) -> None:
+    def post(self, event: m.News) -> None:
         self._inbox.put(lambda: self._tell(event))
 
     def ask(self, question: Callable[[], T]) -> T:
@@ -87,7 +87,7 @@ class Engine:
         with self._one_step:
             asked_at = time.monotonic()
             arg = _ray.put(arg) if isinstance(arg, tuple) else arg
-            work = Work(operation, kind, arg, code, abandoned, marks=[asked_at])
+            work = _RunningStep(operation, kind, arg, code, abandoned, marks=[asked_at])
             self._inbox.put(lambda: self._begin(work))
             values, record = work.outcome.result()
             finished_at = time.monotonic()
@@ -98,15 +98,15 @@ class Engine:
 
     def drop_abandoned(self) -> None:
         def drop() -> None:
-            if self._work is not None and self._work.abandoned.is_set():
-                self._tell(m.StepAbandoned(self._work.step, Interrupted()))
+            if self._running is not None and self._running.abandoned.is_set():
+                self._tell(m.StepAbandoned(self._running.step, Interrupted()))
 
         self._inbox.put(drop)
 
     def close(self) -> None:
         def stop_all() -> None:
             self._end(ClusterError("The matrix was closed."))
-            for key in list(self._pool.members):
+            for key in list(self._pool.handles):
                 self._pool.stop(key)
 
         self.ask(stop_all)
@@ -121,7 +121,7 @@ class Engine:
         return [
             WorkerInfo(
                 slot,
-                self._pool.members[worker.key].pid or 0,
+                self._pool.handles[worker.key].pid or 0,
                 worker.node,
                 speeds[worker.key],
                 sorted(worker.blocks),
@@ -158,23 +158,23 @@ class Engine:
         self._ended = self._ended or error
         if not self.started.done():
             self.started.set_exception(self._ended)
-        if self._work is not None:
-            self._work.outcome.set_exception(self._ended)
-            self._work = None
+        if self._running is not None:
+            self._running.outcome.set_exception(self._ended)
+            self._running = None
 
-    def _tell(self, event: m.Event) -> None:
+    def _tell(self, event: m.News) -> None:
         if self._ended is None:
             self._obey(self.controller.handle(event, time.monotonic()))
 
-    def _begin(self, work: Work) -> None:
+    def _begin(self, work: _RunningStep) -> None:
         if self._ended is not None or work.abandoned.is_set():
             return work.outcome.set_exception(self._ended or Interrupted())
         self._steps += 1
-        self._work, work.step = work, self._steps
+        self._running, work.step = work, self._steps
         if self._emulator is not None:
             victim = self._emulator.begin_step(work.step, [worker.key for worker in self._fleet.live()])
             if victim is not None:
-                self._pool.members[victim].actor.preempt.remote()
+                self._pool.handles[victim].actor.preempt.remote()
         commands = self.controller.handle(
             m.StepRequested(work.step, work.kind, work.operation.summed), time.monotonic()
         )
@@ -192,46 +192,46 @@ class Engine:
                 case m.FinishStep():
                     self._finish(command)
                 case m.FailStep(error=error):
-                    assert self._work is not None
-                    self._work.outcome.set_exception(error)
-                    self._work = None
+                    assert self._running is not None
+                    self._running.outcome.set_exception(error)
+                    self._running = None
                 case m.Cancel(worker=key, call=call):
-                    self._pool.members[key].actor.cancel.remote(call)
-                case m.Load(block=block):
-                    self._loading.load(command, self._fleet.spans[block], self._fleet.setup.block_bytes[block])
+                    self._pool.handles[key].actor.cancel.remote(call)
+                case m.Fetch(block=block):
+                    self._fetching.fetch(command, self._fleet.spans[block], self._fleet.setup.block_bytes[block])
                 case m.Drop(worker=key, block=block):
-                    self._loading.drop(key, block)
+                    self._fetching.drop(key, block)
                 case m.StartWorker(worker=key, node=node):
                     self._pool.start(key, node)
                 case m.StopWorker(worker=key):
                     self._pool.stop(key)
-                    self._loading.forget(key)
+                    self._fetching.forget(key)
                 case m.FinishStartup(error=error):
                     self.started.set_exception(error) if error else self.started.set_result(None)
                 case m.Notice():
                     self._record(command)
 
     def _compute(self, command: m.Compute) -> None:
-        work, key, member = self._work, command.worker, self._pool.members[command.worker]
+        work, key, handle = self._running, command.worker, self._pool.handles[command.worker]
         assert work is not None
         if (worker := self._fleet.workers.get(key)) is None:
             return
         arg = (
             pack([work.arg[start:stop] for _, start, stop in command.spans]) if work.operation.row_aligned else work.arg
         )
-        cores, crowd = self._fleet.nodes[member.node].cores, self._pool.crowd[member.node]
+        cores, workers_on = self._fleet.nodes[handle.node].cores, self._pool.workers_on[handle.node]
         request = Request(
             command.call,
             work.operation.name,
             list(map(tuple, command.spans)),  # type: ignore[arg-type]
             command.merge,
-            max(1, cores // crowd),
-            worker.slot if cores == crowd > 1 and len(self._fleet.nodes) == 1 else None,
+            max(1, cores // workers_on),
+            worker.slot if cores == workers_on > 1 and len(self._fleet.nodes) == 1 else None,
             arg if isinstance(arg, bytes) else None,
-            *_introduce(member, work.code),
+            *_introduce(handle, work.code),
             *(self._emulator.delays(key, worker.slot, command.work) if self._emulator else (0.0, 0.0)),
         )
-        ref = member.actor.compute.remote(pickle.dumps(tuple(request)), *([] if request.arg else [arg]))
+        ref = handle.actor.compute.remote(pickle.dumps(tuple(request)), *([] if request.arg else [arg]))
 
         def replied(packed: Packed) -> None:
             try:
@@ -248,7 +248,7 @@ class Engine:
         self._inbox.when_done(ref, replied, lambda error: self._pool.on_error(key, error))
 
     def _finish(self, finished: m.FinishStep) -> None:
-        work, self._work, now = self._work, None, time.monotonic()
+        work, self._running, now = self._running, None, time.monotonic()
         assert work is not None
         asked_at, planned_at, sent_at = work.marks
 
@@ -276,13 +276,13 @@ class Engine:
         self.warnings += event.is_warning()
 
 
-def _introduce(member: Member, code: Code | None) -> tuple[bytes | None, bytes | None, bytes | None]:
+def _introduce(handle: WorkerHandle, code: Code | None) -> tuple[bytes | None, bytes | None, bytes | None]:
     """A function's digest, its body if the worker lacks it, and a digest for the worker to forget."""
     if code is None:
         return None, None, None
-    known = member.functions.pop(code.digest, False) is None
-    member.functions[code.digest] = None
-    oldest = next(iter(member.functions)) if len(member.functions) > _FUNCTIONS_KEPT else None
+    known = handle.functions.pop(code.digest, False) is None
+    handle.functions[code.digest] = None
+    oldest = next(iter(handle.functions)) if len(handle.functions) > _FUNCTIONS_KEPT else None
     if oldest is not None:
-        del member.functions[oldest]
+        del handle.functions[oldest]
     return code.digest, None if known else code.body, oldest

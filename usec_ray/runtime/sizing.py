@@ -22,7 +22,7 @@ _SLACK_BYTES = 2**29
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wishes:
+class ClusterOptions:
     workers: int | None
     replicas: int | None
     placement: Placement

@@ -18,7 +18,7 @@ from usec_ray.errors import InputError
 from usec_ray.kernels.views import Part, Rows, buffers, stack
 from usec_ray.runtime.cluster import in_group
 from usec_ray.runtime.wire import Failure, Packed, pack, unpack
-from usec_ray.steps.held_blocks import Shelf
+from usec_ray.steps.held_blocks import HeldBlocks
 from usec_ray.steps.operation import OPERATIONS, combine
 
 _ray: Any = ray
@@ -56,26 +56,26 @@ def _move_to_core(index: int) -> None:
 
 
 def _relay(start: int, stop: int, driver: Any) -> Rows:
-    """Fetch rows through the driver, a chunk at a time, so that its node never holds a whole block."""
+    """Fetch rows through the driver, a range at a time, so that its node never holds a whole block."""
     pieces = []
     while start < stop:
-        piece = unpack(_ray.get(driver.read_chunk.remote(start, stop)), copy=True)
+        piece = unpack(_ray.get(driver.read_rows.remote(start, stop)), copy=True)
         pieces.append(piece.throw() if isinstance(piece, Failure) else piece)
         start += piece.shape[0]
     return stack(pieces)
 
 
 # Steps have a thread to themselves, and go on while the others load blocks and keep in touch.
-@_ray.remote(concurrency_groups={"load": 1, "watch": 1, "signal": 1})
+@_ray.remote(concurrency_groups={"fetch": 1, "watch": 1, "signal": 1})
 class Worker:
     def __init__(self) -> None:
-        self._shelf = Shelf()
+        self._blocks = HeldBlocks()
         self._functions: dict[bytes, Any] = {}
         self._cancelled = -1
         self._changed = threading.Condition()
         self._interruption: Interruption | None = None
         self._warned = threading.Event()
-        self._shelf.use_threads(1)
+        self._blocks.use_threads(1)
         watch_if_configured(self._on_interruption)
 
     def _on_interruption(self, interruption: Interruption) -> None:
@@ -89,7 +89,7 @@ class Worker:
             self._warned.clear()
         return os.getpid(), self._interruption
 
-    @in_group("load", num_returns=2)
+    @in_group("fetch", num_returns=2)
     def read(self, source: Packed, start: int, stop: int, driver: Any) -> tuple[Receipt | Failure, Rows]:
         """A returned value is stored on this node but owned by the driver, so it outlives this worker."""
         try:
@@ -105,15 +105,15 @@ class Worker:
             checksum = zlib.crc32(buffer, checksum)  # type: ignore[arg-type]
         return Receipt(checksum, relayed), x
 
-    @in_group("load")
-    def hold(self, block: int, ticket: int, start: int, refs: list[Any], timeout_s: float) -> None:
+    @in_group("fetch")
+    def hold(self, block: int, copy_id: int, start: int, refs: list[Any], timeout_s: float) -> None:
         """Map a block and its targets. While they are mapped, the store can neither spill nor free them."""
         x, *y = _ray.get(refs, timeout=timeout_s)
-        self._shelf.put(block, Part(x, y[0] if y else None, slice(start, start + x.shape[0])), ticket, refs)
+        self._blocks.put(block, Part(x, y[0] if y else None, slice(start, start + x.shape[0])), copy_id, refs)
 
     @in_group("signal")
-    def drop(self, block: int, ticket: int) -> None:
-        self._shelf.remove(block, ticket)
+    def drop(self, block: int, copy_id: int) -> None:
+        self._blocks.remove(block, copy_id)
 
     @in_group("signal")
     def cancel(self, call: int) -> None:
@@ -135,17 +135,17 @@ class Worker:
             return pack(Failure.of(error))
 
     def _compute(self, request: Request, packed_arg: Packed) -> tuple[float, float, list[Any] | None]:
-        # A large vector stays in the store: sparse rows jump about in it, and a copy per worker would crowd the cache.
+        # A large vector stays in the store: sparse rows jump about in it, and a copy per worker would workers_on the cache.
         operation, function, arg = OPERATIONS[request.operation], self._function(request), unpack(packed_arg)
         args = arg if operation.row_aligned else [arg] * len(request.spans)
-        self._shelf.use_threads(request.threads)
+        self._blocks.use_threads(request.threads)
         if request.core is not None:
             _move_to_core(request.core)
         started = time.perf_counter()
         if self._sleep(request.stall_s, request.call):
             return time.perf_counter() - started, 0.0, None
         resumed = time.perf_counter()
-        values, progress = self._shelf.compute(
+        values, progress = self._blocks.compute(
             operation, function, request.spans, args, lambda: self._cancelled >= request.call
         )
         if values is not None and request.merge and len(values) > 1:

@@ -9,14 +9,14 @@ from contextlib import suppress
 from typing import Any
 
 from usec_ray.errors import InputError
-from usec_ray.planning.by_speed import Judge, Machines, place_by_speed
+from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
 from usec_ray.planning.loads import LoadProblem, make_solver, spread_slack
 from usec_ray.planning.placement import NAMES, Layout, Placement, make_layout
 from usec_ray.simulation.forecast import Scenario, forecast
 
 
 @dataclasses.dataclass(frozen=True)
-class Question:
+class PlanRequest:
     speeds: Sequence[float]
     replicas: int | None = None
     stragglers: int = 0
@@ -38,16 +38,16 @@ class Question:
         return layout
 
 
-def load_table(question: Question, placement: Placement) -> dict[str, Any]:
-    layout, speeds = question.layout(placement), dict(enumerate(question.speeds))
-    problem = LoadProblem.of(layout, [len(speeds) / len(layout)] * len(layout), question.stragglers)
-    loads = make_solver(question.solver).solve(problem, speeds)
+def load_table(request: PlanRequest, placement: Placement) -> dict[str, Any]:
+    layout, speeds = request.layout(placement), dict(enumerate(request.speeds))
+    problem = LoadProblem.of(layout, [len(speeds) / len(layout)] * len(layout), request.stragglers)
+    loads = make_solver(request.solver).solve(problem, speeds)
     loads = spread_slack(problem, loads, speeds, max(10, min(1000, 100_000 // len(layout))))
     totals = problem.totals(loads)
     return {
         "placement": placement if isinstance(placement, str) else "explicit",
-        "stragglers": question.stragglers,
-        "speeds": list(question.speeds),
+        "stragglers": request.stragglers,
+        "speeds": list(request.speeds),
         "time": problem.time(loads, speeds),
         "loads": [totals.get(n, 0.0) for n in speeds],
         "holders": layout,
@@ -55,23 +55,23 @@ def load_table(question: Question, placement: Placement) -> dict[str, Any]:
     }
 
 
-def compare(question: Question) -> list[dict[str, Any]]:
+def compare(request: PlanRequest) -> list[dict[str, Any]]:
     rows = []
     for name in NAMES:
         with suppress(InputError):  # Not every placement exists for every N and J.
-            layout, speeds = question.layout(name), question.speeds
-            copies, judge = min(map(len, layout)), Judge(speeds, question.stragglers)
+            layout, speeds = request.layout(name), request.speeds
+            copies, timer = min(map(len, layout)), LayoutTimer(speeds, request.stragglers)
             suspects = sorted(range(len(speeds)), key=lambda n: -speeds[n])[:32]
             rows.append(
                 {
                     "placement": name,
-                    "time": judge.time(layout),
-                    "time_after_a_loss": max(judge.time(layout, n) for n in suspects) if copies > 1 else None,
+                    "time": timer.time(layout),
+                    "time_after_a_loss": max(timer.time(layout, n) for n in suspects) if copies > 1 else None,
                     "largest_storage": max(Counter(n for held in layout for n in held).values()) / len(layout),
                     "blocks": len(layout),
                     "losses_survived": copies - 1,
                     "time_by_stragglers": [
-                        Judge(speeds, s).time(dataclasses.replace(question, stragglers=s).layout(name))
+                        LayoutTimer(speeds, s).time(dataclasses.replace(request, stragglers=s).layout(name))
                         for s in range(min(copies, 5))
                     ],
                 }
@@ -81,5 +81,5 @@ def compare(question: Question) -> list[dict[str, Any]]:
 
 def forecasts(scenario: Scenario, placement: str) -> list[dict[str, Any]]:
     choices = range(scenario.stragglers + 1, min(len(scenario.speeds), max(4, scenario.stragglers + 2)) + 1)
-    layouts = (Question(scenario.speeds, replicas, scenario.stragglers).layout(placement) for replicas in choices)
+    layouts = (PlanRequest(scenario.speeds, replicas, scenario.stragglers).layout(placement) for replicas in choices)
     return [dataclasses.asdict(forecast(scenario, layout)) for layout in layouts]

@@ -100,8 +100,8 @@ class Simulator:
         process = self.processes[worker]
         process.frozen_until = max(process.frozen_until, self.now + seconds)
 
-    def tell(self, event: m.Event) -> None:
-        for command in self.controller.handle(event, self.now):
+    def tell(self, news: m.News) -> None:
+        for command in self.controller.handle(news, self.now):
             self._obey(command)
 
     def _await_outcome(self) -> m.FinishStep | m.FailStep | m.FinishStartup:
@@ -155,7 +155,7 @@ class Simulator:
                 self._on_worker(key, costs.start_s, lambda _: self._beat(m.Joined(key)))
             case m.StopWorker(worker=key):
                 self.processes.pop(key, None)
-            case m.Load(worker=key, block=block, peer=peer):
+            case m.Fetch(worker=key, block=block, peer=peer):
                 self.counts["reload" if peer is None else "copy"] += 1
                 delay_s = self.controller.fleet.setup.block_bytes[block] / costs.bytes_per_s + costs.latency_s
                 self._on_worker(key, delay_s, lambda process: self._arrive(process, command))
@@ -167,14 +167,14 @@ class Simulator:
             case _:
                 self._outcome = command
 
-    def _beat(self, event: m.Joined | m.Heard) -> None:
-        self.tell(event)
+    def _beat(self, news: m.Joined | m.Heard) -> None:
+        self.tell(news)
         if self.costs.heartbeat_s is not None:
-            self._on_worker(event.worker, self.costs.heartbeat_s, lambda _: self._beat(m.Heard(event.worker)))
+            self._on_worker(news.worker, self.costs.heartbeat_s, lambda _: self._beat(m.Heard(news.worker)))
 
-    def _arrive(self, process: _Process, load: m.Load) -> None:
-        process.blocks.add(load.block)
-        self.tell(m.Loaded(load.worker, load.block))
+    def _arrive(self, process: _Process, fetch: m.Fetch) -> None:
+        process.blocks.add(fetch.block)
+        self.tell(m.Fetched(fetch.worker, fetch.block))
 
     def _begin(self, process: _Process, call: m.Compute) -> None:
         assert process.call is None, "a call queued up behind another"

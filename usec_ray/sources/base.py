@@ -14,7 +14,7 @@ from usec_ray.sources import storage
 from usec_ray.sources.memory import machine_memory
 from usec_ray.sources.values import computable, matrix_shape, require_finite, working_dtype
 
-CHUNK_BYTES = 2**24
+RANGE_BYTES = 2**24
 
 
 class SourceChanged(InputError):
@@ -47,21 +47,21 @@ class Source:
         require_finite(x, self.name, start)
         return x
 
-    def block_bytes(self, bounds: Sequence[tuple[int, int]], indptr: Array | None) -> list[int]:
+    def block_bytes(self, ranges: Sequence[tuple[int, int]], indptr: Array | None) -> list[int]:
         if indptr is None:
-            return [(stop - start) * self.shape[1] * self.dtype.itemsize for start, stop in bounds]
-        return [int(indptr[b] - indptr[a]) * (self.dtype.itemsize + 4) + 4 * (b - a + 1) for a, b in bounds]
+            return [(stop - start) * self.shape[1] * self.dtype.itemsize for start, stop in ranges]
+        return [int(indptr[b] - indptr[a]) * (self.dtype.itemsize + 4) + 4 * (b - a + 1) for a, b in ranges]
 
     def size_in_bytes(self) -> int:
         return self.block_bytes([(0, self.shape[0])], self.indptr())[0]
 
-    def chunks(self, start: int, stop: int, limit_bytes: int = CHUNK_BYTES) -> list[tuple[int, int]]:
+    def ranges(self, start: int, stop: int, limit_bytes: int = RANGE_BYTES) -> list[tuple[int, int]]:
         row_bytes = self.block_bytes([(start, stop)], self.indptr())[0] / max(1, stop - start)
         rows = max(1, int(limit_bytes / max(1.0, row_bytes)))
         return [(low, min(low + rows, stop)) for low in range(start, stop, rows)]
 
     def column(self, index: int) -> Array:
-        parts = (self.read(*bounds)[:, [index]] for bounds in self.chunks(0, self.shape[0]))
+        parts = (self.read(*rows)[:, [index]] for rows in self.ranges(0, self.shape[0]))
         return np.concatenate([(part if is_dense(part) else part.toarray()).ravel() for part in parts])
 
     def select(self, columns: list[int]) -> Source:

@@ -142,7 +142,7 @@ def convert(
             reader = reader.read()
         if isinstance(reader, Dataset):
             whole = select_columns(reader, options, purpose).source
-            batches = (whole.read(*bounds) for bounds in whole.chunks(0, whole.shape[0], shard_bytes))
+            batches = (whole.read(*rows) for rows in whole.ranges(0, whole.shape[0], shard_bytes))
             pieces: Iterable[Rows] = batches
         elif isinstance(reader, Table):
             pieces = _gathered(reader.batches(), shard_bytes)

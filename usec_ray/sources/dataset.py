@@ -26,7 +26,7 @@ class Dataset:
         labels = {"columns": self.columns, "ids": self.ids, "classes": self.classes}
         return {name: value for name, value in labels.items() if value is not None}
 
-    def load(self) -> Rows:
+    def read_all(self) -> Rows:
         source = self.source
         require_memory(source.name, source.size_in_bytes(), 1)
         return source.read(0, source.shape[0])

@@ -64,10 +64,10 @@ class _UsersOwn(Source):
             raise InputError(f"{self.name} gave {rows.dtype} at row {start}, but {self.dtype} at row 0. Use one type.")
         return rows
 
-    def block_bytes(self, bounds: Any, indptr: Array | None) -> list[int]:
+    def block_bytes(self, ranges: Any, indptr: Array | None) -> list[int]:
         if not self.sparse:
-            return super().block_bytes(bounds, indptr)
-        return [(stop - start) * self._sample_bytes for start, stop in bounds]
+            return super().block_bytes(ranges, indptr)
+        return [(stop - start) * self._sample_bytes for start, stop in ranges]
 
 
 def from_object(value: Any) -> Dataset:

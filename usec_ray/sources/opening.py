@@ -153,7 +153,7 @@ def _open(source: Any, options: ReadOptions, purpose: Purpose) -> Dataset:
 def read_vector(location: Any) -> Array:
     """A right-hand side or other row-aligned values, from a file in any format."""
     with opening(str(location)):
-        values = _open(location, ReadOptions(), Purpose(vector=True)).load()
+        values = _open(location, ReadOptions(), Purpose(vector=True)).read_all()
     dense: Array = values if is_dense(values) else values.toarray()
     return dense.ravel() if 1 in dense.shape else dense
 

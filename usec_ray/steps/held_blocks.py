@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 from usec_ray.kernels.views import Part, is_dense, size_in_bytes
 from usec_ray.steps.operation import Operation, RowFunction, apply_function, combine
 
-# Between chunks a worker can give up a superseded call, and say how far it got.
-_CHUNK_BYTES = 2**26
+# Between panels a worker can give up a superseded call, and say how far it got.
+_PANEL_BYTES = 2**26
 _SMALLEST_THREADED_BYTES = 2**21
 _VIEWS_KEPT = 4
 
@@ -21,24 +21,24 @@ _VIEWS_KEPT = 4
 @dataclass
 class _Held:
     whole: Part
-    ticket: int
-    keepsake: object
+    copy_id: int
+    memory_owner: object
     """Whatever keeps the block's memory alive."""
     views: dict[tuple[int, int], Part] = field(default_factory=dict)
 
 
-class Shelf:
+class HeldBlocks:
     def __init__(self) -> None:
         self._held: dict[int, _Held] = {}
         self._threads = 0
         self._pool: ThreadPoolExecutor | None = None
 
-    def put(self, block: int, whole: Part, ticket: int, keepsake: object = None) -> None:
-        self._held[block] = _Held(whole, ticket, keepsake)
+    def put(self, block: int, whole: Part, copy_id: int, memory_owner: object = None) -> None:
+        self._held[block] = _Held(whole, copy_id, memory_owner)
 
-    def remove(self, block: int, ticket: int) -> None:
-        # The ticket keeps a slow drop from undoing a newer load.
-        if block in self._held and self._held[block].ticket == ticket:
+    def remove(self, block: int, copy_id: int) -> None:
+        # The copy_id keeps a slow drop from undoing a newer load.
+        if block in self._held and self._held[block].copy_id == copy_id:
             del self._held[block]
 
     def use_threads(self, threads: int) -> None:
@@ -69,20 +69,20 @@ class Shelf:
         # A user's function gets a fresh view, so that nothing it does to one outlives the call.
         parts = [self.part(*span, reuse=function is None) for span in spans]
         if function is None:
-            tasks = [(i, chunk) for i, part in enumerate(parts) for chunk in self._chunks(part)]
+            tasks = [(i, panel) for i, part in enumerate(parts) for panel in self._panels(part)]
         else:
             tasks = list(enumerate(parts))
 
         def run(task: tuple[int, Part]) -> Any:
-            i, chunk = task
+            i, panel = task
             if cancelled():
                 return None
             if operation.kernel is None:
                 assert function is not None
-                return apply_function(operation, function, chunk, args[i])
+                return apply_function(operation, function, panel, args[i])
             first = parts[i].rows.start
-            arg = args[i][chunk.rows.start - first : chunk.rows.stop - first] if operation.row_aligned else args[i]
-            return operation.kernel(chunk, arg)
+            arg = args[i][panel.rows.start - first : panel.rows.stop - first] if operation.row_aligned else args[i]
+            return operation.kernel(panel, arg)
 
         # BLAS has its own threads; SciPy's sparse products have none.
         threaded = function is None and not is_dense(parts[0].x) and size_in_bytes(parts[0].x) > 2**18
@@ -90,7 +90,7 @@ class Shelf:
         gathered: list[list[Any]] = [[] for _ in parts]
         for done, ((i, _), result) in enumerate(zip(tasks, results, strict=True)):
             if result is None:
-                sizes = [size_in_bytes(chunk.x) for _, chunk in tasks]
+                sizes = [size_in_bytes(panel.x) for _, panel in tasks]
                 return None, sum(sizes[:done]) / sum(sizes)
             if operation.summed and gathered[i]:
                 gathered[i][0] += result
@@ -98,8 +98,8 @@ class Shelf:
                 gathered[i].append(result)
         return [values[0] if len(values) == 1 else combine(operation, values) for values in gathered], 1.0
 
-    def _chunks(self, part: Part) -> list[Part]:
+    def _panels(self, part: Part) -> list[Part]:
         if is_dense(part.x):
-            return list(part._pieces(_CHUNK_BYTES * max(1, self._threads), fewest_rows=64))
+            return list(part._pieces(_PANEL_BYTES * max(1, self._threads), fewest_rows=64))
         per_thread = max(size_in_bytes(part.x) // max(1, self._threads) + 1, _SMALLEST_THREADED_BYTES)
-        return list(part._pieces(min(per_thread, max(_CHUNK_BYTES, 64 * part.x.shape[1]))))
+        return list(part._pieces(min(per_thread, max(_PANEL_BYTES, 64 * part.x.shape[1]))))

@@ -13,7 +13,7 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 from usec_ray.sources import storage
-from usec_ray.sources.base import CHUNK_BYTES, FileSource, Source
+from usec_ray.sources.base import RANGE_BYTES, FileSource, Source
 from usec_ray.sources.binary.containers import import_extra
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.options import Purpose, ReadOptions
@@ -48,7 +48,7 @@ class _Parquet(FileSource):
     def _read_unchanged(self, start: int, stop: int) -> Any:
         out, starts = np.empty((stop - start, self.shape[1]), self.dtype), self._starts
         groups = [g for g in range(len(starts) - 1) if starts[g] < stop and starts[g + 1] > start]
-        row, batch_rows = starts[groups[0]], max(1, CHUNK_BYTES // (8 * self.shape[1]))
+        row, batch_rows = starts[groups[0]], max(1, RANGE_BYTES // (8 * self.shape[1]))
         with self._open() as file:
             for batch in file.iter_batches(batch_rows, groups, self.names, use_threads=False):
                 low, high = max(row, start), min(row + batch.num_rows, stop)
