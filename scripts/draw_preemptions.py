@@ -9,7 +9,7 @@ from usec_ray.report.plots import draw_convergence, draw_timeline
 
 emulation = Emulation(speeds=[1, 2, 1, 2, 1, 2], unit_s=0.2, preempt_every=50, seed=2)
 with ElasticMatrix(SymmetricMatrix(2000), placement="cyclic", emulation=emulation) as matrix:
-    result, trace = matrix.run(jobs.PowerIteration()), matrix._client.call("trace")
+    result, trace = matrix.run(jobs.PowerIteration()), matrix._client.trace()  # noqa: SLF001 (the data behind a report)
 assert result.converged and abs(result.eigenvalue - 100) < 1e-10
 
 figure = Figure((9, 4.2), layout="constrained")

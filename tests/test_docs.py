@@ -30,5 +30,5 @@ def test_snippets(page, local_ray, tmp_path):
 def test_links_and_scripts_exist(page):
     text = page.read_text()
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
-    scripts = [ROOT / name.rstrip(".") for name in re.findall(r"\b(?:scripts|tests)/[\w.]+", text)]
+    scripts = [ROOT / name.rstrip(".") for name in re.findall(r"\b(?:scripts|tests|examples)/[\w./]+", text)]
     assert [path for path in links + scripts if not path.exists()] == []

@@ -195,13 +195,19 @@ def test_fewer_rows_than_blocks_sparse_complex_and_a_clean_close(local_ray):
     assert local_ray.is_initialized()
 
 
-def test_emulated_speeds_are_learned_and_stalls_are_survived(local_ray):
-    emulation = Emulation(speeds=[1, 2, 4], unit_s=0.2, stalls=1, stall_s=30)
-    with ElasticMatrix(X, placement="cyclic", emulation=emulation) as matrix:
+def test_emulated_speeds_are_learned(local_ray):
+    # Workers time their own sleep, which is long beside any delay of a busy machine.
+    with ElasticMatrix(X, emulation=Emulation(speeds=[1, 2, 4], unit_s=0.8), policy=Policy(hedge=False)) as matrix:
+        for _ in range(7):
+            assert_allclose(matrix.T @ Y, X @ Y)
+        assert [worker.speed for worker in matrix.workers()] == pytest.approx([3 / 7, 6 / 7, 12 / 7], rel=0.1)
+
+
+def test_emulated_stalls_are_survived(local_ray):
+    with ElasticMatrix(X, workers=3, emulation=Emulation(stalls=1, stall_s=30)) as matrix:
         for _ in range(12):
             assert_allclose(matrix.T @ Y, X @ Y)
-        speeds, history = [worker.speed for worker in matrix.workers()], matrix.history()
-    assert speeds[0] < speeds[2]
+        history = matrix.history()
     assert all(step.emulated for step in history) and sum(step.resent > 0 for step in history) >= 6
 
 

@@ -32,7 +32,7 @@ class Emulation:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for speeds in self._speed_lists():
+        for speeds in _speed_lists(self):
             for speed in speeds:
                 require_number("Every emulated speed", speed)
         require_number("unit_s", self.unit_s)
@@ -42,12 +42,14 @@ class Emulation:
         if self.preempt_every is not None:
             require_count("preempt_every", self.preempt_every)
 
-    def _speed_lists(self) -> list[Sequence[float]]:
-        return [*([] if self.speeds is None else [self.speeds]), *self.speed_changes.values()]
 
-    def _check_workers(self, workers: int) -> None:
-        for speeds in self._speed_lists():
-            if len(speeds) != workers:
-                raise InputError(f"There are {len(speeds)} emulated speeds for {workers} workers. Give one per worker.")
-        if self.stalls > workers:
-            raise InputError(f"{self.stalls} stalls a step need as many workers, but there are {workers}.")
+def _speed_lists(emulation: Emulation) -> list[Sequence[float]]:
+    return [*([] if emulation.speeds is None else [emulation.speeds]), *emulation.speed_changes.values()]
+
+
+def require_fit(emulation: Emulation, workers: int) -> None:
+    for speeds in _speed_lists(emulation):
+        if len(speeds) != workers:
+            raise InputError(f"There are {len(speeds)} emulated speeds for {workers} workers. Give one per worker.")
+    if emulation.stalls > workers:
+        raise InputError(f"{emulation.stalls} stalls a step need as many workers, but there are {workers}.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from contextlib import nullcontext
 from os import PathLike
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from usec_ray.errors import require_count
 from usec_ray.execution.job import Job, JobRun, RunOptions, require_job
 from usec_ray.execution.result import Result, finished
 from usec_ray.execution.signals import stop_gently
-from usec_ray.kernels.views import Part, read_only
+from usec_ray.kernels.views import Part, read_only, rows_of
 from usec_ray.planning.rows import RowWork
 from usec_ray.sources.opening import open_dataset, read_options
 from usec_ray.sources.options import Purpose
-from usec_ray.steps.operation import Operation, RowFunction, apply_function, combine
+from usec_ray.steps.operation import Operation, RowFunction, apply, combine
 from usec_ray.steps.operator import Matrix
 
 
@@ -29,22 +28,18 @@ class LocalMatrix(Matrix):
     `source`, `targets` and the reading options are those of `ElasticMatrix`.
     """
 
-    def __init__(self, source: Any, *, targets: Any = None, parts: int = 3, **reading: Any) -> None:
+    def __init__(self, source: object, *, targets: object = None, parts: int = 3, **reading: object) -> None:
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=1))
         super().__init__(data.source.dtype, data.source.shape)
         self._labels, self.has_targets = data.labels(), data.targets is not None
         self.columns, self.classes = data.columns, data.classes
         whole = Part(data.read_all(), data.targets, slice(0, self.shape[0]))
         ranges = RowWork(self.shape[0]).blocks(require_count("parts", parts))
-        self._parts = [whole._between(start, stop) for start, stop in ranges if start < stop]
+        self._parts = [rows_of(whole, start, stop) for start, stop in ranges if start < stop]
 
-    def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
         arg = read_only(arg) if isinstance(arg, np.ndarray) else arg
-        if function is not None:
-            return combine(operation, [apply_function(operation, function, part, arg) for part in self._parts])
-        assert operation.kernel is not None
-        values = [operation.kernel(part, arg[part.rows] if operation.row_aligned else arg) for part in self._parts]
-        return combine(operation, values)
+        return combine(operation, [apply(operation, function, part, arg, 0) for part in self._parts])
 
     def run(
         self,

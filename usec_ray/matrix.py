@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
-from typing import Any
+from typing import NoReturn
 
 from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.emulation import Emulation
@@ -16,7 +16,7 @@ from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import Job, RunOptions, job_name, require_job
 from usec_ray.execution.result import Result, finished
 from usec_ray.planning.placement import Placement
-from usec_ray.policy import Policy
+from usec_ray.policy import DEFAULT_REPLICAS, Policy
 from usec_ray.runtime import cluster
 from usec_ray.runtime.client import Client, Observer
 from usec_ray.runtime.sizing import ClusterOptions
@@ -56,9 +56,9 @@ class ElasticMatrix(Matrix):
 
     def __init__(
         self,
-        source: Any,
+        source: object,
         *,
-        targets: Any = None,
+        targets: object = None,
         workers: int | None = None,
         replicas: int | None = None,
         placement: Placement = "auto",
@@ -67,7 +67,7 @@ class ElasticMatrix(Matrix):
         emulation: Emulation | None = None,
         address: str | None = None,
         progress: bool | None = None,
-        **reading: Any,
+        **reading: object,
     ) -> None:
         wanted = ClusterOptions(
             workers=workers,
@@ -78,7 +78,7 @@ class ElasticMatrix(Matrix):
             emulation=emulation,
         )
         wanted.check()
-        data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or 3))
+        data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or DEFAULT_REPLICAS))
         super().__init__(data.source.dtype, data.source.shape)
         self.has_targets, self.columns, self.classes = data.targets is not None, data.columns, data.classes
         self._labels, self._name, self._emulated = data.labels(), data.source.name, emulation is not None
@@ -107,7 +107,7 @@ class ElasticMatrix(Matrix):
         with Progress(job, self._emulated) as progress:
             yield progress.show
 
-    def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
         return self._client.apply(operation, arg, function)
 
     def run(
@@ -157,15 +157,15 @@ class ElasticMatrix(Matrix):
 
     def workers(self) -> list[WorkerInfo]:
         """The live workers in order of `id`. Any thread may ask, also during a step."""
-        return list(self._client.call("status", sys.maxsize)[0].workers)
+        return self._client.workers()
 
     def scale(self, n: int) -> None:
         """Change the number of workers wanted. They come and go in the background."""
-        self._client.call("scale", require_count("The number of workers", n))
+        self._client.scale(require_count("The number of workers", n))
 
     def history(self) -> list[StepRecord]:
         """The latest steps, oldest first: 1,000 of them, or fewer with over 50 workers."""
-        return list(self._client.call("history"))
+        return self._client.history()
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page about the steps so far and the latest run."""
@@ -174,7 +174,7 @@ class ElasticMatrix(Matrix):
         storage.require_writable_file(path)
         trace: Trace | None = None
         with suppress(ClusterError):
-            trace = self._client.call("trace", timeout_s=20)
+            trace = self._client.trace()
         write_page(path, f"{self._name}: {self._description()}", trace, self._outcome, self._emulated)
 
     def close(self) -> None:
@@ -187,7 +187,7 @@ class ElasticMatrix(Matrix):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> NoReturn:
         raise TypeError("an ElasticMatrix stays in its process (a job is handed its own `matrix`)")
 
     def _description(self) -> str:
@@ -200,5 +200,5 @@ class ElasticMatrix(Matrix):
     def __repr__(self) -> str:
         state = "closed"
         with suppress(ClusterError):
-            state = f"{len(self._client.call('status', sys.maxsize, timeout_s=2)[0].workers)} workers"
+            state = f"{len(self._client.workers(timeout_s=2))} workers"
         return f"<ElasticMatrix {self._description()}, {state}{', emulated' * self._emulated}>"

@@ -7,6 +7,9 @@ from typing import Literal
 
 from usec_ray.errors import InputError, require_choice, require_number
 
+DEFAULT_REPLICAS = 3
+"""J, where there are as many workers."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:

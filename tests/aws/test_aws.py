@@ -82,8 +82,8 @@ def account(s3, monkeypatch):
     name = load("cluster.yaml")["available_node_types"]["head"]["node_config"]["ImageId"].removeprefix("resolve:ssm:")
     backend = ssm_backends["123456789012"]["us-west-2"]
     backend.put_parameter("/stand-in", "", image, "String", None, None, True, None, "text", None, None)
-    stored: list[Parameter] = backend._parameters["/stand-in"]
-    backend._parameters[name] = stored
+    stored: list[Parameter] = backend._parameters["/stand-in"]  # noqa: SLF001
+    backend._parameters[name] = stored  # noqa: SLF001
     return ec2
 
 

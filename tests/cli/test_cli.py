@@ -97,11 +97,12 @@ def test_power_with_a_partial_result(run):
         assert found["eigenvalue"] == pytest.approx(saved["eigenvector"] @ X @ saved["eigenvector"])
 
 
-def test_a_users_job_with_its_own_parameters(run):
+@pytest.mark.parametrize("place", ["examples", "scripts"])
+def test_a_users_job_with_its_own_parameters(run, place):
     points = normal(300, 2) / 100 + np.tile([[0, 0], [9, 9]], (150, 1))
     np.save("points.npy", points)
     found = run(
-        f"{ROOT}/examples/kmeans.py:KMeans", "points.npy", "--k", 2, "--checkpoint", "saved", "--out", "c.npy", "--json"
+        f"{ROOT}/{place}/kmeans.py:KMeans", "points.npy", "--k", 2, "--checkpoint", "saved", "--out", "c.npy", "--json"
     )
     assert_allclose(sorted(found["centres"]), [points[::2].mean(axis=0), points[1::2].mean(axis=0)])
     assert np.load("c.npy").tolist() == found["centres"] and os.listdir("saved")
@@ -136,10 +137,11 @@ def test_every_built_in_job(run, folder):
 
 
 @pytest.mark.slow
-def test_the_example_scripts(local_ray):
+@pytest.mark.parametrize("place", ["examples", "scripts"])
+def test_the_examples(local_ray, place):
     def output(name):
         environment = {**os.environ, "RAY_ADDRESS": "auto"}
-        return subprocess.check_output([sys.executable, ROOT / "examples" / name], text=True, env=environment)
+        return subprocess.check_output([sys.executable, ROOT / place / name], text=True, env=environment)
 
     assert json.loads(output("kmeans.py")) == [[0, 0], [0, 9], [9, 0]]
     assert float(output("deblur.py").split()[-1]) < 1e-8
@@ -201,7 +203,7 @@ def test_a_signal_leaves_no_process_and_the_same_command_resumes(local_ray, fold
 @pytest.mark.slow
 def test_a_killed_caller_leaves_no_actor_on_a_cluster(local_ray):
     def actors():
-        return {actor["Pid"] for actor in local_ray._private.state.actors(actor_state_name="ALIVE").values()}
+        return {actor["Pid"] for actor in local_ray._private.state.actors(actor_state_name="ALIVE").values()}  # noqa: SLF001
 
     before = actors()
     with long_run("--address", "auto") as process:

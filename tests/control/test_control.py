@@ -142,6 +142,26 @@ def test_the_cost_of_silent_workers(silent, cost):
     assert layout_of(sim) == [sorted(held) for held in make_layout("cyclic", 6, 3)]
 
 
+@pytest.mark.parametrize(("fault", "kind", "other"), [("kill", "lost", "hedge"), ("freeze", "hedge", "lost")])
+def test_only_the_missing_rows_are_sent_again(fault, kind, other):
+    sim = warmed([1, 2, 1, 2, 1, 2])
+    sim.counts.clear()
+    sim.after(0.1, lambda: sim.kill(1) if fault == "kill" else sim.freeze(1, 1e9))
+    step = sim.step()
+    assert step.resent == pytest.approx(step.loads[1]) == pytest.approx(2 / 9, abs=0.005)
+    assert (sim.counts[kind], sim.counts[other]) == (1, 0)
+
+
+def test_speeds_are_learned_through_a_stall_at_every_step():
+    sim = simulate([1, 2, 4])
+    for step in range(24):
+        sim.freeze(step % 3, 1.0)
+        checked_step(sim)
+        sim.idle(1.0)
+    speeds = [worker.speed for worker in sim.controller.summary().workers]
+    assert sim.counts["hedge"] >= 20 and speeds == pytest.approx([3 / 7, 6 / 7, 12 / 7], rel=0.05)
+
+
 def test_a_worker_frozen_before_the_first_step_is_hedged_and_so_is_its_backup():
     sim = simulate([1] * 6)
     sim.freeze(0, 1e9)
@@ -189,7 +209,7 @@ def test_a_drained_worker_costs_no_rows_and_no_replica():
         assert sim.step().resent == 0
         assert min(map(len, layout_of(sim))) >= 3
     assert sim.counts["left"] == 1
-    assert sim.controller.membership.nodes_wanted() == 7
+    assert sim.controller.summary().nodes_wanted == 7
 
 
 def test_a_worker_at_risk_stays_until_a_node_is_free():

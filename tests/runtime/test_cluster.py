@@ -127,11 +127,11 @@ def test_each_worker_reads_only_its_own_rows_from_s3(s3, cluster, tmp_path):
     class Counted(RawRows):
         """Gives the workers the mock's address, and logs what S3's client hands to each process."""
 
-        def _read(self, start, stop):
+        def raw_rows(self, start, stop):
             import s3fs
 
             os.environ.update(settings)
-            fetch = s3fs.S3FileSystem._cat_file
+            fetch = s3fs.S3FileSystem._cat_file  # noqa: SLF001
 
             async def counted(*arguments, **options):
                 body = await fetch(*arguments, **options)
@@ -139,8 +139,8 @@ def test_each_worker_reads_only_its_own_rows_from_s3(s3, cluster, tmp_path):
                     print(len(body), file=log)
                 return body
 
-            s3fs.S3FileSystem._cat_file = counted
-            return super()._read(start, stop)
+            s3fs.S3FileSystem._cat_file = counted  # noqa: SLF001
+            return super().raw_rows(start, stop)
 
     data = open_dataset("s3://bucket/x.npy", None, ReadOptions(), Purpose())
     data.source.__class__ = Counted

@@ -43,14 +43,29 @@ def matrix(opened):
     assert_allclose(opened @ WIDE, X @ WIDE)
 
 
-@pytest.mark.parametrize(("number", "kind"), [(signal.SIGKILL, "lost"), (signal.SIGSTOP, "hedge")])
-def test_a_worker_fails_while_computing(matrix, tmp_path, number, kind):
-    rows, total = matrix.sum_rows(strike_once, (tmp_path / "marker", number))
-    step, victim = matrix.history()[-1], int((tmp_path / "marker").read_text())
+def struck_step(matrix, marker, number):
+    """The step in which a worker signalled itself, and that worker."""
+    workers = {worker.pid: worker for worker in matrix.workers()}
+    rows, total = matrix.sum_rows(strike_once, (marker, number))
     assert rows == 600
     assert_allclose(total, (X @ WIDE).T @ (X @ WIDE), atol=1e-7)
-    assert step.resent > 0 and {kind, "hedge"} & {event.kind for event in step.events}
-    while running(victim):
+    return matrix.history()[-1], workers[int(marker.read_text())]
+
+
+def test_only_a_killed_workers_rows_are_sent_again(local_ray, tmp_path):
+    # With no hedging, a busy machine cannot make a healthy worker look late.
+    with ElasticMatrix(X, workers=3, replicas=2, policy=Policy(hedge=False)) as matrix:
+        step, victim = struck_step(matrix, tmp_path / "marker", signal.SIGKILL)
+    assert step.resent == pytest.approx(step.loads[victim.id]) == pytest.approx(1 / 3, abs=0.01)
+    assert [event.worker for event in step.events if event.kind in ("lost", "hedge")] == [victim.id]
+    assert "hedge" not in {event.kind for event in step.events}
+
+
+def test_a_worker_freezes_while_computing(matrix, tmp_path):
+    step, victim = struck_step(matrix, tmp_path / "marker", signal.SIGSTOP)
+    assert ("hedge", victim.id) in {(event.kind, event.worker) for event in step.events}
+    assert step.resent >= step.loads[victim.id] - 1e-9
+    while running(victim.pid):
         assert_allclose(matrix.T @ Y, X.T @ Y)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from usec_ray.aws import access
 from usec_ray.errors import InputError, format_bytes
+from usec_ray.policy import DEFAULT_REPLICAS
 
 # Of an instance's memory, the system sees about 95%; the store gets 60% of that, and blocks 90% of the store.
 _SHARE_FOR_BLOCKS = 0.95 * 0.6 * 0.9
@@ -26,7 +27,7 @@ class Request:
     bucket: str
     region: str | None = None
     workers: int | None = None
-    replicas: int = 3
+    replicas: int = DEFAULT_REPLICAS
     matrix_bytes: float | None = None
     ssh_cidr: str | None = None
     create_roles: bool = False

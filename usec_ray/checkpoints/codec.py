@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,8 @@ from scipy import sparse
 from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
+
+Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
 
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}
 _SPARSE = {
@@ -26,11 +28,11 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
-        self.classes: dict[str, Any] = {"SimpleNamespace": SimpleNamespace}
+        self.classes: dict[str, type] = {"SimpleNamespace": SimpleNamespace}
 
-    def encode(self, value: Any, where: str = "state") -> Any:
+    def encode(self, value: Any, where: str = "state") -> Json:
         kind = type(value)
-        if value is None or kind in (bool, int, float, str):
+        if value is None or (kind in (bool, int, float, str) and isinstance(value, int | float | str)):
             return value
         if kind is complex:
             return {"complex": [value.real, value.imag]}
@@ -43,7 +45,7 @@ class Encoder:
             return {kind.__name__: [self.encode(item, f"{where}[{i}]") for i, item in enumerate(items)]}
         if kind is dict:
             return {"dict": [[self.encode(k, where), self.encode(v, f"{where}[{k!r}]")] for k, v in value.items()]}
-        if sparse.issparse(value) and kind.__name__ in _SPARSE:
+        if kind.__name__ in _SPARSE and kind is getattr(sparse, kind.__name__):
             rows = value.tocsr()
             parts = (kind.__name__, rows.shape, rows.data, rows.indices, rows.indptr)
             return {"sparse": self.encode(parts, where)}
@@ -55,7 +57,7 @@ class Encoder:
             return {"record": [kind.__qualname__, encoded]}
         return self._other(value, where)
 
-    def _other(self, value: Any, where: str) -> Any:
+    def _other(self, value: object, where: str) -> Json:
         raise InputError(
             f"A checkpoint cannot hold {where}, of type {type(value).__qualname__}. A state may contain numbers, "
             "text, arrays, sparse matrices and NumPy generators, inside lists, tuples, sets, dicts, named "
@@ -68,10 +70,10 @@ class Encoder:
         return name
 
 
-def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, Any]) -> Any:
+def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, type]) -> object:
     """The inverse of `Encoder.encode`. It builds no class but those given."""
 
-    def inner(node: Any) -> Any:
+    def inner(node: Json) -> Any:
         return decode(node, arrays, classes)
 
     if not isinstance(node, dict):
@@ -101,7 +103,7 @@ def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, Any]) -
     raise InputError(f"The checkpoint holds a value of unknown kind {tag!r}.")
 
 
-def _record(name: str, fields: dict[str, Any], classes: Mapping[str, Any]) -> Any:
+def _record(name: str, fields: dict[str, object], classes: Mapping[str, type]) -> object:
     kind = classes.get(name)
     if dataclasses.is_dataclass(kind):
         # A state may have gained fields since, if they have defaults.
@@ -117,7 +119,7 @@ def _record(name: str, fields: dict[str, Any], classes: Mapping[str, Any]) -> An
     if not dataclasses.is_dataclass(kind):
         return kind(**fields)
     # The saved fields have been through __post_init__ once already.
-    record: Any = object.__new__(kind)
+    record: object = object.__new__(kind)
     for field, value in fields.items():
         object.__setattr__(record, field, value)
     return record

@@ -9,22 +9,26 @@ from __future__ import annotations
 import io
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from usec_ray.checkpoints.codec import Json
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 
 _FORMAT, _VERSION = "usec-ray checkpoint", 1
 
 
+JobIdentity = TypedDict("JobIdentity", {"class": str, "settings": dict[str, str]})
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     steps: int
-    matrix: dict[str, Any]
-    job: dict[str, Any]
-    state: Any
+    matrix: dict[str, object]
+    job: JobIdentity
+    state: Json
     arrays: dict[str, Array]
     passes: int = 0
 
@@ -52,7 +56,7 @@ class Checkpoint:
             manifest["steps"], manifest["matrix"], manifest["job"], manifest["state"], arrays, manifest.get("passes", 0)
         )
 
-    def require_match(self, matrix: dict[str, Any], job: dict[str, Any]) -> None:
+    def require_match(self, matrix: dict[str, object], job: JobIdentity) -> None:
         remedy = "Use another checkpoint folder, or delete this one to start over."
         if self.job["class"] != job["class"]:
             raise InputError(f"The checkpoint is of another job: {self.job['class']}, not {job['class']}. {remedy}")

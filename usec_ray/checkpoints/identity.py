@@ -6,31 +6,33 @@ import dataclasses
 import hashlib
 import json
 from os import PathLike
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from usec_ray.checkpoints.codec import Encoder
-from usec_ray.kernels.views import Array, Part, is_dense
+from usec_ray.checkpoints.codec import Encoder, Json
+from usec_ray.checkpoints.file import JobIdentity
+from usec_ray.kernels.views import Array, Part
 from usec_ray.steps.operation import function_name
 from usec_ray.steps.operator import Matrix
 
 # How far a job goes does not change the way there.
 _FREE_SETTINGS = ("tol", "max_steps")
+Words = NDArray[np.uint64]
 
 
-def _scramble(words: Array) -> Any:
+def _scramble(words: Array) -> Words:
     """The finaliser of SplitMix64. Zero stays zero, so stored zeros count as absent ones."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    return np.asarray(words ^ (words >> np.uint64(31)))
 
 
-def _odd_keys(positions: Array, salt: int) -> Any:
+def _odd_keys(positions: Array, salt: int) -> Words:
     return _scramble(positions.astype(np.uint64) + np.uint64(salt)) | np.uint64(1)
 
 
-def _words(values: Array) -> Any:
+def _words(values: Array) -> Words:
     if values.dtype.kind == "c":
         return _words(values.real) + np.uint64(0x9E3779B97F4A7C15) * _words(values.imag)
     return _scramble((values.astype(np.float64) + 0.0).view(np.uint64))
@@ -41,7 +43,7 @@ def _hash_rows(part: Part, _: None) -> int:
     total, column_keys = 0, _odd_keys(np.arange(part.x.shape[1]), 1)
     for panel in part.panels():
         x = panel.x
-        if is_dense(x):
+        if isinstance(x, np.ndarray):
             rows = _words(x) @ column_keys
         else:
             running = np.cumsum(_words(x.data) * column_keys[x.indices], dtype=np.uint64)
@@ -53,17 +55,17 @@ def _hash_rows(part: Part, _: None) -> int:
     return total
 
 
-def matrix_identity(matrix: Matrix) -> dict[str, Any]:
+def matrix_identity(matrix: Matrix) -> dict[str, object]:
     content = matrix.sum_rows(_hash_rows) % 2**64
     return {"shape": list(map(int, matrix.shape)), "dtype": matrix.dtype.name, "content": f"{content:016x}"}
 
 
 class _SettingsEncoder(Encoder):
-    def _other(self, value: Any, where: str) -> Any:
+    def _other(self, value: object, where: str) -> Json:
         return str(value) if isinstance(value, PathLike | range) else function_name(value)
 
 
-def job_identity(job: object) -> dict[str, Any]:
+def job_identity(job: object) -> JobIdentity:
     """The job's class, and a digest of each setting. Take it before `start` adds attributes."""
     slots = [name for kind in type(job).__mro__ for name in getattr(kind, "__slots__", ())]
     names = [*getattr(job, "__dict__", ()), *(name for name in slots if not name.startswith("__"))]

@@ -5,10 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any
 
 
-def named_fields(value: Any) -> dict[str, Any] | None:
+def named_fields(value: object) -> dict[str, object] | None:
     """The fields of a mapping, dataclass, named tuple or namespace; None for anything else."""
     if isinstance(value, Mapping):
         return {str(name): item for name, item in value.items()}

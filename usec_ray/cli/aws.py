@@ -9,6 +9,7 @@ import click
 
 from usec_ray.cli.common import matrix_bytes, option
 from usec_ray.errors import InputError
+from usec_ray.policy import DEFAULT_REPLICAS
 
 
 def _write_config(template: Path, out: Path, bucket: str, size: str | None, **values: Any) -> None:
@@ -31,7 +32,12 @@ aws_config = click.Command(
         option("--region", "Default: that of your AWS profile, else the template's."),
         option("--workers", "The most that a job will ask for. Default: 6.", type=click.IntRange(1)),
         option("--size", "Check that a matrix fits: 50GB, or 6000x6000 for float64."),
-        option("--replicas", "The copies to check for. Default: 3.", type=click.IntRange(1), default=3),
+        option(
+            "--replicas",
+            f"The copies to check for. Default: {DEFAULT_REPLICAS}.",
+            type=click.IntRange(1),
+            default=DEFAULT_REPLICAS,
+        ),
         option("--ssh-cidr", "Let only these addresses reach SSH, as in 203.0.113.7/32."),
         option("--create-roles", "Create the nodes' IAM roles, or grant them the bucket, if needed.", is_flag=True),
         option("--template", "Default: cluster.yaml.", type=click.Path(path_type=Path), default="cluster.yaml"),

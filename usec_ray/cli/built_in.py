@@ -54,15 +54,15 @@ class BuiltInRun(Run):
         if self._personalize:
             self.job.personalization = _jump_weights(self._personalize, np.asarray(data.ids))
 
-    def shown(self, result: Result) -> dict[str, Any]:
+    def shown(self, result: Result) -> dict[str, object]:
         fields = {name: value for name, value in super().shown(result).items() if name not in _ONLY_IN_FILES}
         if self.graph:
             order = np.argsort(-result.scores, kind="stable")[: self._top]
             fields["top"] = [{"id": result.ids[i].item(), "score": float(result.scores[i])} for i in order]
         if not self.values["as_json"]:
             fields.pop("warning", None)  # It has been logged.
-        if not self.values["as_json"] and (names := fields.pop("columns", None)) and "coefficients" in fields:
-            rows = zip(names, result.coefficients.reshape(len(names), -1), strict=True)
+        if not self.values["as_json"] and fields.pop("columns", None) and "coefficients" in fields:
+            rows = zip(result.columns, result.coefficients.reshape(len(result.columns), -1), strict=True)
             fields["coefficients"] = [{"name": name} | dict(enumerate(values)) for name, values in rows]
         return fields
 

@@ -7,11 +7,15 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from usec_ray.errors import InputError, require_number
+
+if TYPE_CHECKING:
+    from usec_ray.planning.placement import Placement
+    from usec_ray.sources.options import ReadOptions
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -19,7 +23,7 @@ FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 class Numbers(click.ParamType):  # type: ignore[type-arg,unused-ignore]
     name = "X,X,..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
         try:
             numbers = [float(item) for item in value.split(",")]
         except ValueError:
@@ -41,7 +45,7 @@ def placement_option(help: str) -> click.Option:
     return option("--placement", f"auto, cyclic, repetition, man, or holders per block as in '0,1;1,2;2,0'. {help}")
 
 
-def parse_placement(text: str) -> Any:
+def parse_placement(text: str) -> Placement:
     if not any(map(str.isdigit, text)):
         return text
     try:
@@ -64,10 +68,18 @@ def matrix_bytes(text: str) -> float:
         raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, not {text!r}.") from None
 
 
+class _FormatOption(click.Option):
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
+        # Imported only here, because the readers are slow to import.
+        from usec_ray.sources.opening import FORMATS
+
+        self.help = f"{', '.join(FORMATS)}. Default: by content and name."
+        return super().get_help_record(ctx)
+
+
 def reading_options() -> list[click.Option]:
-    formats = "npy, npz, mtx, mat, csv, tsv, libsvm, edges, named-edges, adjacency, parquet, hdf5, zarr, shards"
     return [
-        option("--format", f"{formats}. Default: by content and name."),
+        _FormatOption(["--format"]),
         option("--target", "The target column: a name, or a number from 1 (-1 is the last).", metavar="COLUMN"),
         option("--drop", "Columns to leave out. May be repeated.", metavar="COLUMN,...", multiple=True),
         option("--key", "Which array, in a file with several."),
@@ -79,7 +91,7 @@ def reading_options() -> list[click.Option]:
     ]
 
 
-def take_reading(values: dict[str, Any]) -> Any:
+def take_reading(values: dict[str, object]) -> ReadOptions:
     from usec_ray.sources.opening import read_options
 
     return read_options({str(item.name): values.pop(str(item.name)) for item in reading_options()})
@@ -100,7 +112,7 @@ def stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
+def print_fields(fields: Mapping[str, object], as_json: bool) -> None:
     from usec_ray.execution.output import jsonable
     from usec_ray.report.text import field_lines
 

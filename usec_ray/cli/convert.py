@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import click
 
 from usec_ray.cli.common import json_option, print_fields, reading_options, take_reading
 
 
-def _convert(source: str, dest: str, as_json: bool, **values: Any) -> None:
+def _convert(source: str, dest: str, as_json: bool, **values: object) -> None:
     from usec_ray.sources.convert import convert
 
     manifest = convert(source, dest, take_reading(values), lambda rows: click.echo(f"{rows} rows written", err=True))

@@ -8,6 +8,7 @@ import click
 
 from usec_ray.cli.common import json_option, option, print_fields, reading_options, take_reading
 from usec_ray.errors import format_bytes
+from usec_ray.policy import DEFAULT_REPLICAS
 
 _CHEAP_BYTES = 2**27
 
@@ -21,7 +22,7 @@ def _symmetry(x: Any) -> str:
     return "hermitian" if equal(x.T.conj()) else "skew-symmetric" if equal(-x.T) else "none"
 
 
-def _describe(source: str, replicas: int, as_json: bool, **values: Any) -> None:
+def _describe(source: str, replicas: int, as_json: bool, **values: object) -> None:
     from usec_ray.sources.opening import open_dataset, opening
     from usec_ray.sources.options import Purpose
 
@@ -56,7 +57,12 @@ info = click.Command(
     params=[
         click.Argument(["source"]),
         *reading_options(),
-        option("--replicas", "Copies to count memory for. Default: 3.", type=click.IntRange(1), default=3),
+        option(
+            "--replicas",
+            f"Copies to count memory for. Default: {DEFAULT_REPLICAS}.",
+            type=click.IntRange(1),
+            default=DEFAULT_REPLICAS,
+        ),
         json_option(),
     ],
     callback=_describe,

@@ -9,6 +9,7 @@ import click
 
 from usec_ray.cli.common import Numbers, json_option, matrix_bytes, option, parse_placement, placement_option
 from usec_ray.errors import InputError, require_number
+from usec_ray.policy import DEFAULT_REPLICAS
 
 
 def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: Any) -> None:
@@ -20,8 +21,7 @@ def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: A
         speeds, values["replicas"], values["stragglers"], values["preempted"], values["solver"]
     )
     answer = advice.load_table(request, parse_placement(placement or "auto"))
-    if placement is None:
-        answer["placements"] = advice.compare(request)
+    placements, simulated = advice.compare(request) if placement is None else [], []
     if (values["size"] is None) != (values["preemption_rate"] is None):
         raise InputError("A forecast needs both --size and --preemption-rate.")
     if values["size"] is not None:
@@ -35,15 +35,17 @@ def _plan(speeds: list[float], placement: str | None, as_json: bool, **values: A
             copy_bytes_per_s=1e9 * require_number("--copy-rate", values["copy_rate"]),
             stragglers=values["stragglers"],
         )
-        answer["simulated"] = advice.forecasts(scenario, placement if placement in ("cyclic", "man") else "auto")
-    click.echo(json.dumps(answer) if as_json else "\n".join(lines(answer)))
+        simulated = advice.forecasts(scenario, placement if placement in ("cyclic", "man") else "auto")
+    extras = {"placements": placements, "simulated": list(map(vars, simulated))}
+    fields = {**answer, **{name: rows for name, rows in extras.items() if rows}}
+    click.echo(json.dumps(fields) if as_json else "\n".join(lines(answer, placements, simulated)))
 
 
 plan = click.Command(
     "plan",
     params=[
         option("--speeds", "One per worker.", type=Numbers(), required=True),
-        option("--replicas", "J. Default: 3, or the number of workers if that is less.", type=int),
+        option("--replicas", f"J. Default: {DEFAULT_REPLICAS}, or the number of workers if that is less.", type=int),
         placement_option("Default: compare them all."),
         option("--stragglers", "S. Default: 0.", type=int, default=0),
         option("--preempted", "A worker that is gone. May be repeated.", type=int, multiple=True),

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import click
 
 from usec_ray.cli.common import Numbers, json_option, option, placement_option, reading_options
+from usec_ray.policy import DEFAULT_REPLICAS
 
 
 def _common_options() -> list[click.Parameter]:
     return [
         option("--workers", "Default: one per worker node, or per core on one machine.", type=int),
-        option("--replicas", "J, the copies of each block. Default: 3.", type=int),
+        option("--replicas", f"J, the copies of each block. Default: {DEFAULT_REPLICAS}.", type=int),
         placement_option("Default: auto."),
         option("--stragglers", "S: compute every row 1 + S times.", type=int, default=0),
         option("--tol", "The tolerance of the job's stopping rule.", type=float),
@@ -107,13 +107,13 @@ _BUILT_IN: dict[str, tuple[str, list[click.Option]]] = {
 }
 
 
-def _run_built_in(name: str, own: list[str], /, **values: Any) -> int:
+def _run_built_in(name: str, own: list[str], /, **values: object) -> int:
     from usec_ray.cli.built_in import BuiltInRun
 
     return BuiltInRun(name, {key: values.pop(key) for key in own}, values).execute()
 
 
-def _run_users(job_class: type, /, **values: Any) -> int:
+def _run_users(job_class: type, /, **values: object) -> int:
     from usec_ray.cli.running import Run
     from usec_ray.cli.user_job import build_job
 

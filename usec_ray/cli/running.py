@@ -24,7 +24,7 @@ from usec_ray.execution.job import require_job
 from usec_ray.execution.output import check_destination, without_repeats
 from usec_ray.execution.result import Result
 from usec_ray.matrix import ElasticMatrix
-from usec_ray.policy import Policy
+from usec_ray.policy import DEFAULT_REPLICAS, Policy
 from usec_ray.runtime.sizing import ClusterOptions
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
@@ -44,7 +44,7 @@ class Run:
     def prepare(self, data: Dataset) -> None:
         """The last word on the job, once the data is known and before Ray starts."""
 
-    def shown(self, result: Result) -> dict[str, Any]:
+    def shown(self, result: Result) -> dict[str, object]:
         return {name: value for name, value in without_repeats(vars(result)).items() if name != "ids"}
 
     def _cluster_options(self) -> ClusterOptions:
@@ -84,7 +84,7 @@ class Run:
         require_job(self.job)
         pack(self.job, "The job")
         self._check_outputs()
-        purpose = Purpose(copies=wanted.replicas or 3, graph=self.graph)
+        purpose = Purpose(copies=wanted.replicas or DEFAULT_REPLICAS, graph=self.graph)
         data = open_dataset(values["source"], values["rhs"], take_reading(values), purpose)
         self.prepare(data)
         with ElasticMatrix(data, **vars(wanted), address=values["address"], progress=not values["quiet"]) as matrix:

@@ -7,7 +7,7 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from usec_ray.errors import InputError
 
 _PREFIX = "job_parameter_"
 _SHARED = ("tol", "seed", "max_steps")
-_TYPES: dict[str, Any] = {"int": int, "float": float, "str": str, "bool": bool}
+_TYPES: dict[str, type] = {"int": int, "float": float, "str": str, "bool": bool}
 
 
 def load_job_class(reference: str) -> type:
@@ -50,14 +50,14 @@ def _parameters(job_class: type) -> dict[str, inspect.Parameter]:
     return {name: p for name, p in found.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
 
 
-def _type(parameter: inspect.Parameter | None) -> Any:
+def _type(parameter: inspect.Parameter | None) -> Callable[[str], object]:
     if parameter is None:
         return _literal
     if isinstance(parameter.default, bool | str):
@@ -78,7 +78,7 @@ def job_options(job_class: type, common: Sequence[click.Parameter]) -> list[clic
     return [*options, option("--param", "Any parameter of the job.", metavar="NAME=VALUE", multiple=True)]
 
 
-def build_job(job_class: type, values: dict[str, Any]) -> Any:
+def build_job(job_class: type, values: dict[str, Any]) -> object:
     parameters = _parameters(job_class)
     given = {name: values.pop(f"{_PREFIX}{index}", None) for index, name in enumerate(parameters)}
     given.update({name: values[name] for name in _SHARED if name in parameters or name == "tol"})

@@ -23,7 +23,7 @@ class Controller:
 
     def __init__(self, setup: Setup, now: float) -> None:
         self.fleet = Fleet(setup)
-        self.membership = Membership(self.fleet)
+        self._membership = Membership(self.fleet)
         self._repair = Repair(self.fleet)
         self._stepping = Stepping(self.fleet)
         self._placing = Placing(self.fleet)
@@ -35,6 +35,12 @@ class Controller:
     @property
     def wake_at(self) -> float:
         return min(self._stepping.wake_at, self._upkept_at + _UPKEEP_EVERY_S)
+
+    def summary(self) -> m.Summary:
+        fleet, speeds = self.fleet, self.fleet.relative_speeds()
+        workers = [m.WorkerSummary(w.key, speeds[w.key], sorted(w.blocks), w.leaving) for w in fleet.live()]
+        held, wanted = (sum(map(len, layout)) for layout in (fleet.holders, fleet.home))
+        return m.Summary(workers, held, wanted, self._membership.nodes_wanted())
 
     def handle(self, news: m.News, now: float) -> list[m.Command]:
         fleet = self.fleet
@@ -63,7 +69,7 @@ class Controller:
             case m.Raised():
                 self._stepping.on_raised(worker, news, now)
             case m.Joined():
-                self.membership.on_joined(worker)
+                self._membership.on_joined(worker)
             case m.Died():
                 self._lose(worker, "lost", news.reason, now)
             case m.Fetched():
@@ -90,32 +96,32 @@ class Controller:
                 if now < self._upkept_at + _UPKEEP_EVERY_S:
                     return
                 self._upkept_at = now
-                for worker, reason in dict(self.membership.overdue(now) + self._repair.stuck(now)).items():
+                for worker, reason in dict(self._membership.overdue(now) + self._repair.stuck(now)).items():
                     self._lose(worker, "evicted", reason, now)
                 if self.fleet.setup.movable and self._repair.settled():
                     self._placing.review(self._repair.seconds_per_byte or 0.0)
             case m.NodesSeen():
-                for worker in self.membership.on_nodes(news.nodes):
+                for worker in self._membership.on_nodes(news.nodes):
                     self._lose(worker, "lost", "its node has gone", now)
             case m.NodeWarned():
-                self.membership.on_warning(news)
+                self._membership.on_warning(news)
             case m.Scaled():
-                self.membership.scale(news.workers)
+                self._membership.scale(news.workers)
         self._settle(now)
 
-    def _lose(self, worker: WorkerState, kind: str, reason: str, now: float) -> None:
+    def _lose(self, worker: WorkerState, kind: m.Loss, reason: str, now: float) -> None:
         kind = kind if worker.live else "failed to start"
         self.fleet.notify(kind, worker, f"worker {worker.slot} {kind}: {reason}")
         if worker.fetching is not None:
             error = ClusterError(f"The worker that was loading it was {kind}: {reason}")
             self._repair.on_failed(worker, m.FetchFailed(worker.key, worker.fetching, error), now)
-        self.membership.remove(worker, reason, now)
+        self._membership.remove(worker, reason, now)
         self._stepping.on_gone(worker, now)
 
     def _settle(self, now: float) -> None:
         """Bring workers and blocks closer to what is wanted, and see whether the wait is over."""
         fleet = self.fleet
-        self.membership.fill(now)
+        self._membership.fill(now)
         candidates = [w for w in fleet.workers.values() if not w.leaving and (w.live or self._awaited(w, now))]
         self._repair.review(candidates, now)
         for worker in list(fleet.workers.values()):
@@ -124,7 +130,7 @@ class Controller:
                 continue
             if worker.leaving and not worker.blocks and worker.fetching is None:
                 fleet.notify("left", worker, f"worker {worker.slot} left")
-                self.membership.remove(worker, "left", now)
+                self._membership.remove(worker, "left", now)
             elif worker.dropping and call is None:
                 fleet.commands += [m.Drop(worker.key, block) for block in sorted(worker.dropping)]
                 worker.dropping.clear()
@@ -141,13 +147,13 @@ class Controller:
 
     def _awaited(self, starting: WorkerState, now: float) -> bool:
         """Whether to keep its blocks for it, rather than copy them to stand-ins."""
-        if self.membership.start_failures[starting.node] > 1:
+        if self._membership.start_failures[starting.node] > 1:
             return False
         return not self.fleet.ready or now - starting.heard_at < _AWAIT_NEWCOMER_S
 
     def _hopeless(self, missing: set[int], now: float) -> Exception | None:
         """The reason to stop waiting for blocks that nobody holds, if there is one."""
-        fleet, membership = self.fleet, self.membership
+        fleet, membership = self.fleet, self._membership
         if not missing:
             self._waiting_since = None
             return None

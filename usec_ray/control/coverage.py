@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from usec_ray.planning.planner import Share
 from usec_ray.planning.rows import Span
@@ -28,7 +27,7 @@ class Piece:
     children: Sequence[Piece] = ()
     crashes: int = 0
     covered: bool = False
-    value: Any = _PENDING
+    value: object = _PENDING
 
     def needed(self) -> bool:
         return not self.covered and (self.parent is None or self.parent.needed())
@@ -45,7 +44,7 @@ class Coverage:
         self.roots = [Piece(span, work, set(workers), len(workers) == 1) for span, work, workers in shares]
         self.missing = len(self.roots)
 
-    def accept(self, pieces: Sequence[Piece], values: Sequence[Any], merged: bool) -> None:
+    def accept(self, pieces: Sequence[Piece], values: Sequence[object], merged: bool) -> None:
         if merged:
             values = [values[0], *[_MERGED] * (len(pieces) - 1)]
         for piece, value in zip(pieces, values, strict=True):
@@ -62,11 +61,11 @@ class Coverage:
         elif all(sibling.covered for sibling in piece.parent.children):
             self._cover(piece.parent)
 
-    def parts(self) -> list[tuple[Span, Any]]:
+    def parts(self) -> list[tuple[Span, object]]:
         return list(_settled(self.roots))
 
 
-def _settled(pieces: Sequence[Piece]) -> Iterator[tuple[Span, Any]]:
+def _settled(pieces: Sequence[Piece]) -> Iterator[tuple[Span, object]]:
     for piece in pieces:
         if piece.value is _PENDING:
             yield from _settled(piece.children)

@@ -9,7 +9,7 @@ from math import inf
 
 from usec_ray.control.coverage import Piece
 from usec_ray.control.deadlines import Deadlines
-from usec_ray.control.messages import Command, Node, Notice
+from usec_ray.control.messages import Command, EventKind, Node, Notice
 from usec_ray.control.setup import Setup
 from usec_ray.planning.rows import Span
 from usec_ray.planning.speeds import SpeedEstimator
@@ -94,6 +94,12 @@ class Fleet:
     def live(self) -> list[WorkerState]:
         return [worker for worker in self.workers.values() if worker.live]
 
+    def relative_speeds(self) -> dict[int, float]:
+        """With a mean of 1."""
+        speeds = self.estimator.speeds
+        unit = len(speeds) / (sum(speeds.values()) or 1.0)
+        return {key: speed * unit for key, speed in speeds.items()}
+
     def copies_wanted(self) -> list[int]:
         return [self.setup.replicas or len(block) for block in self.setup.layout]
 
@@ -111,7 +117,7 @@ class Fleet:
         self.members_version += 1
         self.holdings_version += 1
 
-    def notify(self, kind: str, worker: WorkerState | None, message: str) -> None:
+    def notify(self, kind: EventKind, worker: WorkerState | None, message: str) -> None:
         self.commands.append(Notice(kind, None if worker is None else worker.slot, message))
 
     def name_blocks(self, blocks: Iterable[int]) -> str:

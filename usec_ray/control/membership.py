@@ -149,7 +149,7 @@ class Membership:
         key = next(self._keys)
         self._fleet.workers[key] = WorkerState(key, slot, node, now)
         self._fleet.members_changed()
-        self._fleet.commands.append(m.StartWorker(key, node))
+        self._fleet.commands.append(m.StartWorker(key, slot, node))
 
     def _retire(self, worker: WorkerState, reason: str) -> None:
         if not worker.leaving:

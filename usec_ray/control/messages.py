@@ -8,9 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 from usec_ray.planning.rows import Span
+
+Loss = Literal["lost", "evicted", "failed to start"]
+EventKind = (
+    Loss
+    | Literal["joined", "at risk", "draining", "left", "hedge", "resent", "redundancy"]
+    | Literal["copied", "placement", "relay", "waiting"]
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ class Replied:
     worker: int
     call: int
     seconds: float
-    values: Sequence[Any] | None
+    values: Sequence[object] | None
     """One per span, or one in all for a merged call. None if the call was cancelled or lost."""
     progress: float = 1.0
 
@@ -128,6 +135,7 @@ News = (
 @dataclass(slots=True)
 class StartWorker:
     worker: int
+    slot: int
     node: str
 
 
@@ -139,7 +147,9 @@ class StopWorker:
 @dataclass(slots=True)
 class Fetch:
     worker: int
-    block: int
+    span: Span
+    """The whole block."""
+    size_bytes: int
     peer: int | None
     """Whose copy to take, or None for the source."""
 
@@ -169,9 +179,11 @@ class Cancel:
 @dataclass(slots=True)
 class FinishStep:
     step: int
-    parts: list[tuple[Span, Any]]
+    parts: list[tuple[Span, object]]
     """Results in row order that hold every row once. A merged sum stands under its first span."""
     loads: dict[int, float]
+    speeds: dict[int, float]
+    """The estimates that the step began with."""
     busy_s: dict[int, float]
     resent: float
 
@@ -191,9 +203,28 @@ class FinishStartup:
 class Notice:
     """Something that a user may want to know. `slot` is the id of the worker concerned."""
 
-    kind: str
+    kind: EventKind
     slot: int | None
     message: str
+
+
+@dataclass(frozen=True)
+class WorkerSummary:
+    key: int
+    speed: float
+    blocks: list[int]
+    leaving: bool
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that control shows of its state."""
+
+    workers: list[WorkerSummary]
+    """The live ones."""
+    copies_held: int
+    copies_wanted: int
+    nodes_wanted: int
 
 
 Command = StartWorker | StopWorker | Fetch | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice

@@ -138,7 +138,9 @@ class Repair:
                 self._started[worker.key] = (now, None if peer is None else peer.slot)
                 incoming.setdefault(block, set()).add(worker.node)
                 room.take(worker, block)
-                fleet.commands.append(m.Fetch(worker.key, block, None if peer is None else peer.key))
+                fleet.commands.append(
+                    m.Fetch(worker.key, fleet.spans[block], fleet.setup.block_bytes[block], peer.key if peer else None)
+                )
         return full
 
     def _drop_surplus(self, full_nodes: set[str]) -> None:

@@ -31,6 +31,7 @@ class _Step:
     timing: Timing
     coverage: Coverage
     budget: float
+    speeds: dict[int, float]
     orphans: list[Piece] = field(default_factory=list)
     """Rows that nobody is expected to deliver in time."""
     measurements: dict[int, Measurement] = field(default_factory=dict)
@@ -67,7 +68,8 @@ class Stepping:
         if len(self._deadlines) > _KINDS_REMEMBERED:
             del self._deadlines[next(iter(self._deadlines))]
         budget = max((load / fleet.estimator.speeds[n] for n, load in plan.loads.items()), default=0.0)
-        step = self._step = _Step(request, plan, Timing(deadlines, now), Coverage(plan.shares), budget)
+        timing, speeds = Timing(deadlines, now), fleet.relative_speeds()
+        step = self._step = _Step(request, plan, timing, Coverage(plan.shares), budget, speeds)
         step.orphans = [piece for piece in step.coverage.roots if not piece.trusted]
         self._assign(step, step.coverage.roots, now)
         for worker in fleet.workers.values():
@@ -255,7 +257,7 @@ class Stepping:
         fleet, deadlines = self._fleet, step.timing.deadlines
         busy_s = {n: measurement.seconds for n, measurement in step.measurements.items()}
         fleet.commands.append(
-            m.FinishStep(step.request.step, step.coverage.parts(), step.plan.loads, busy_s, step.resent)
+            m.FinishStep(step.request.step, step.coverage.parts(), step.plan.loads, step.speeds, busy_s, step.resent)
         )
         self._end(step, now)
         pace = step.timing.pace = fleet.estimator.observe_step(step.measurements)

@@ -6,6 +6,8 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from usec_ray.control.messages import EventKind
+
 T = TypeVar("T")
 
 
@@ -14,7 +16,7 @@ class Event:
     """A loss, join, hedge, copy or the like. `time_s` counts from when the matrix was opened."""
 
     time_s: float
-    kind: str
+    kind: EventKind
     worker: int | None
     message: str
 
@@ -90,7 +92,7 @@ class Totals:
     steps: int = 0
     resent: float = 0.0
     phases: dict[str, float] = field(default_factory=dict)
-    events: Counter[str] = field(default_factory=Counter)
+    events: Counter[EventKind] = field(default_factory=Counter)
 
 
 class History:

@@ -29,9 +29,9 @@ class Job(Protocol):
     - `close()`, which is called when the run ends, however it ends.
     """
 
-    def start(self, matrix: Any) -> Any: ...
-    def step(self, matrix: Any, state: Any) -> Any: ...
-    def done(self, state: Any) -> Any: ...
+    def start(self, matrix: Matrix, /) -> object: ...
+    def step(self, matrix: Matrix, state: Any, /) -> object: ...
+    def done(self, state: Any, /) -> object: ...
 
 
 class Interrupted(BaseException):
@@ -79,7 +79,7 @@ def _residual(fields: object) -> float | None:
 class JobRun:
     """One run. Other threads may read its progress, and ask it to stop."""
 
-    def __init__(self, job: Any, options: RunOptions, save: Callable[[bytes], None]) -> None:
+    def __init__(self, job: Job, options: RunOptions, save: Callable[[bytes], None]) -> None:
         self._job, self._options, self._save = job, options, save
         self.steps = 0
         self.resumed_at: int | None = None
@@ -92,7 +92,7 @@ class JobRun:
         """Save a checkpoint after the current step, and raise `Interrupted`."""
         self._stop_requested = True
 
-    def run(self, matrix: Matrix, check_state: Callable[[Any], object] | None = None) -> dict[str, Any]:
+    def run(self, matrix: Matrix, check_state: Callable[[object], object] | None = None) -> dict[str, object]:
         """Return the result's fields. `check_state` sees early whether a state could be returned."""
         try:
             return self._loop(matrix, None if callable(getattr(self._job, "result", None)) else check_state)
@@ -100,7 +100,7 @@ class JobRun:
             if callable(close := getattr(self._job, "close", None)):
                 close()
 
-    def _loop(self, matrix: Matrix, check_state: Callable[[Any], object] | None) -> dict[str, Any]:
+    def _loop(self, matrix: Matrix, check_state: Callable[[object], object] | None) -> dict[str, object]:
         job, options, started = self._job, self._options, time.monotonic()
         limit = options.max_steps or getattr(job, "max_steps", None)
         self._matrix, matrix.passes = matrix, options.resume.passes if options.resume else 0
@@ -145,7 +145,7 @@ class JobRun:
         }
         return {**summary, **{name: value for name, value in fields.items() if name not in summary}}
 
-    def _start(self, matrix: Matrix) -> Any:
+    def _start(self, matrix: Matrix) -> object:
         resume = self._options.resume
         if self._options.checkpoint_every_s is None:
             return self._job.start(matrix)
@@ -161,7 +161,7 @@ class JobRun:
         self.steps = self.resumed_at = resume.steps
         return decode(resume.state, resume.arrays, self._classes)
 
-    def _checkpoint(self, state: Any) -> None:
+    def _checkpoint(self, state: object) -> None:
         if self._options.checkpoint_every_s is None:
             return
         encoded = (encoder := Encoder()).encode(state)
@@ -172,8 +172,8 @@ class JobRun:
             )
         self._save(Checkpoint(self.steps, *self._identity, encoded, encoder.arrays, self._matrix.passes).to_bytes())
 
-    def _fields(self, matrix: Matrix, state: Any) -> dict[str, Any]:
-        if not callable(getattr(self._job, "result", None)):
+    def _fields(self, matrix: Matrix, state: object) -> dict[str, object]:
+        if not callable(result := getattr(self._job, "result", None)):
             return {**(named_fields(state) or {}), "state": state}
-        value = self._job.result(matrix, state)
+        value = result(matrix, state)
         return named_fields(value) or {"value": value}

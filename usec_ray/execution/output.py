@@ -7,7 +7,6 @@ import io
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -26,17 +25,17 @@ def check_destination(path: str) -> None:
     storage.require_writable_file(path)
 
 
-def save(fields: Mapping[str, Any], path: str) -> None:
+def save(fields: Mapping[str, object], path: str) -> None:
     check_destination(path)
     storage.write_atomically(path, _WRITERS[_suffix(path)](without_repeats(fields)))
 
 
-def without_repeats(fields: Mapping[str, Any]) -> dict[str, Any]:
+def without_repeats(fields: Mapping[str, object]) -> dict[str, object]:
     """Leave `state` out where its fields already stand beside it."""
     return {name: value for name, value in fields.items() if name != "state" or named_fields(value) is None}
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> object:
     """Strict JSON: a complex number is [real, imaginary], and NaN and infinity are null."""
     if hasattr(value, "toarray"):
         value = value.toarray()
@@ -57,7 +56,7 @@ def _suffix(path: str) -> str:
     return "." + path.rsplit(".", 1)[-1].lower()
 
 
-def _arrays(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Array]:
+def _arrays(fields: Mapping[str, object], prefix: str = "") -> dict[str, Array]:
     """Every field as an array that loads without pickle: nested ones by dotted name, odd ones as JSON."""
     arrays = {}
     for name, value in fields.items():
@@ -72,7 +71,7 @@ def _arrays(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Array]:
     return arrays
 
 
-def _main_array(fields: Mapping[str, Any]) -> tuple[str, Array]:
+def _main_array(fields: Mapping[str, object]) -> tuple[str, Array]:
     """The first array of numbers, or failing that the job's first number."""
     summary = ("converged", "steps", "passes", "residual", "seconds", "emulated", *_LABELS)
     numeric = [item for item in _arrays(fields).items() if item[0] not in summary and item[1].dtype.kind in "biufc"]
@@ -81,7 +80,7 @@ def _main_array(fields: Mapping[str, Any]) -> tuple[str, Array]:
     return min(numeric, key=lambda item: item[1].ndim == 0)
 
 
-def _npz(fields: Mapping[str, Any]) -> bytes:
+def _npz(fields: Mapping[str, object]) -> bytes:
     import zipfile
 
     # Not numpy.savez, whose own parameters would swallow a field named "file".
@@ -92,12 +91,12 @@ def _npz(fields: Mapping[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def _npy(fields: Mapping[str, Any]) -> bytes:
+def _npy(fields: Mapping[str, object]) -> bytes:
     np.save(file := io.BytesIO(), _main_array(fields)[1], allow_pickle=False)
     return file.getvalue()
 
 
-def _json(fields: Mapping[str, Any]) -> bytes:
+def _json(fields: Mapping[str, object]) -> bytes:
     return json.dumps(jsonable({**fields, "format_version": _VERSION})).encode() + b"\n"
 
 
@@ -107,7 +106,7 @@ def _as_text(name: object) -> object:
     return f"'{name}" if risky else name
 
 
-def _csv(fields: Mapping[str, Any]) -> bytes:
+def _csv(fields: Mapping[str, object]) -> bytes:
     name, array = _main_array(fields)
     table = array.reshape(len(array) if array.ndim else 1, -1)
     header = [name] if array.ndim < 2 else [f"{name}_{j}" for j in range(table.shape[1])]
@@ -115,10 +114,10 @@ def _csv(fields: Mapping[str, Any]) -> bytes:
         header = [f"{column}_{part}" for column in header for part in ("real", "imag")]
         table = np.stack([table.real, table.imag], axis=-1).reshape(len(table), -1)
     rows = table.tolist()
-    label = next((key for key in _LABELS if np.shape(fields.get(key, ())) == (len(rows),)), None)
+    label = next((key for key in _LABELS if np.asarray(fields.get(key, ())).shape == (len(rows),)), None)
     label = None if name.endswith("values") else label  # Eigenvalues belong to no row or column.
-    intercept = fields.get("intercept") if name == "coefficients" else None
-    intercept = np.ravel(jsonable(intercept)).tolist() if intercept is not None and np.any(intercept) else None
+    given = np.asarray(fields.get("intercept") if name == "coefficients" else None)
+    intercept = np.asarray(jsonable(given)).ravel().tolist() if given.any() else None
     if label or intercept:
         header.insert(0, "id" if label == "ids" else "column")
         names = np.asarray(fields[label]).tolist() if label else range(len(rows))

@@ -35,7 +35,7 @@ class Result:
     seconds: float
     emulated: bool
 
-    def __init__(self, fields: Mapping[str, Any], labels: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, fields: Mapping[str, object], labels: Mapping[str, object] | None = None) -> None:
         vars(self).update(fields)
         for name, value in (labels or {}).items():
             vars(self).setdefault(name, value)
@@ -52,14 +52,14 @@ class Result:
         return f"Result({', '.join(shown)})"
 
 
-def finished(fields: Mapping[str, Any], labels: Mapping[str, Any]) -> Result:
+def finished(fields: Mapping[str, object], labels: Mapping[str, object]) -> Result:
     """A job may run in another process, so its warning is logged here, where the user is."""
     if isinstance(warning := fields.get("warning"), str):
         logging.getLogger("usec_ray").warning("%s: %s", fields["job"], warning)
     return Result(fields, labels)
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     if isinstance(value, np.ndarray):
         return repr(value.tolist()) if value.size <= 6 else f"<{value.dtype} array {value.shape}>"
     if isinstance(value, np.generic):

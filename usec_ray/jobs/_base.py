@@ -51,7 +51,7 @@ class BuiltIn:
         return max(self._tol, rounding_level) if self._tol >= EPS else self._tol
 
 
-def double(dtype: DTypeLike) -> np.dtype[np.inexact]:
+def double(dtype: DTypeLike) -> np.dtype:
     return np.result_type(dtype, np.float64)
 
 

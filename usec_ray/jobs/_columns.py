@@ -19,10 +19,6 @@ if TYPE_CHECKING:
 _SMALLEST, _LARGEST = 1e-50, 1e50
 
 
-def dense(x: Rows) -> Array:
-    return x if isinstance(x, np.ndarray) else np.asarray(x.toarray())
-
-
 def panels(part: Part, rows: int) -> Iterator[tuple[Rows, Array | None]]:
     """The rows and their targets, so many at a time."""
     for start in range(0, part.x.shape[0], rows):

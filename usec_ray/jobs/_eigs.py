@@ -11,10 +11,9 @@ import numpy as np
 from usec_ray.errors import InputError, require_choice, require_count
 from usec_ray.jobs import _costs, _krylov
 from usec_ray.jobs._base import ADDED, EPS, column_norms, double, nonzero, phases, random_vectors
-from usec_ray.jobs._columns import dense
 from usec_ray.jobs._square import Structure, gather
 from usec_ray.jobs._stepwise import Fields, Iterate, Solver
-from usec_ray.kernels.views import Array
+from usec_ray.kernels.views import Array, dense
 
 if TYPE_CHECKING:
     from usec_ray import Matrix

@@ -12,7 +12,7 @@ from usec_ray.jobs._base import nonzero, norm, phases, power_of_two
 from usec_ray.jobs._gmres import FIRST_RESTART, gmres_cycle, longest_restart
 from usec_ray.jobs._square import Inverse, Structure, can_gather, factorise, gather
 from usec_ray.jobs._stepwise import Iterate, stepwise
-from usec_ray.kernels.views import Array
+from usec_ray.kernels.views import Array, magnitudes
 
 if TYPE_CHECKING:
     from usec_ray import Matrix, Part
@@ -34,7 +34,7 @@ def _sweep(part: Part, columns: Array) -> tuple[Array, Array]:
     """Scale each row to a sum of 1, and add up the columns."""
     rows, sums = np.zeros(len(columns)), np.zeros(len(columns))
     for panel in part.panels():
-        sizes = abs(panel.x)
+        sizes = magnitudes(panel.x)
         rows[panel.rows] = 1 / nonzero(sizes @ columns)
         sums += sizes.T @ rows[panel.rows]
     return rows, sums

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from usec_ray.jobs._base import column_norms
-from usec_ray.jobs._columns import Rescaling, dense, panels, target_columns
-from usec_ray.kernels.views import Array, Rows
+from usec_ray.jobs._columns import Rescaling, panels, target_columns
+from usec_ray.kernels.views import Array, Rows, dense
 
 if TYPE_CHECKING:
     from usec_ray import Matrix, Part
@@ -29,7 +29,8 @@ def cross_product(left: Rows, right: Rows) -> Array:
     if not isinstance(left, np.ndarray) and left.nnz > _DENSE_ENOUGH * left.shape[0] * left.shape[1]:
         left, right = (dense(left),) * 2 if left is right else (dense(left), dense(right))
     # NumPy halves the work when it sees one array on both sides.
-    return dense((left.conj() if left.dtype.kind == "c" else left).T @ right)
+    product = (left.conj() if left.dtype.kind == "c" else left).T @ right
+    return np.asarray(product.toarray() if hasattr(product, "toarray") else product)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Design:
     def extras(self, rows: int, y: Array | None) -> Array:
         """A column of ones, and the targets."""
         ones = np.ones((rows, 1))
-        return ones if self.targets is None else np.hstack([ones, self.targets.apply(target_columns(y))])
+        return ones if self.targets is None else np.hstack([ones, dense(self.targets.apply(target_columns(y)))])
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
 
 def _sparse_panel_rows(x: Rows) -> int:
     """Each panel makes a dense square, which must be small beside the work on it."""
-    columns, per_row = int(x.shape[1]), max(1, int(x.nnz / x.shape[0]))
+    columns, per_row = int(x.shape[1]), max(1, int(x.size / x.shape[0]))
     return max(panel_rows(columns), min(columns**2 // per_row, int(2**24 * _DENSE_ENOUGH) // per_row))
 
 

@@ -33,7 +33,7 @@ def ranking(values: Array, which: str) -> Array:
 class Problem:
     apply: Callable[[Array], Array]
     size: int
-    dtype: np.dtype[np.inexact]
+    dtype: np.dtype
     hermitian: bool
     which: str
     tol: float

@@ -16,7 +16,7 @@ from usec_ray.jobs._conjugate import ConjugateGradients
 from usec_ray.jobs._factors import Design, gram, triangle
 from usec_ray.jobs._stepwise import Fields, Iterate, Solver
 from usec_ray.jobs._whitening import Whitening
-from usec_ray.kernels.views import Array
+from usec_ray.kernels.views import Array, dense
 
 if TYPE_CHECKING:
     from usec_ray import Matrix, Part
@@ -52,6 +52,7 @@ def _residuals(part: Part, arg: tuple[Design, Array, Array]) -> tuple[Array, ...
     assert design.targets is not None
     for panel in part.panels():
         z, y = design.columns.apply(panel.x, w.real.dtype), design.targets.apply(target_columns(panel.y), w.real.dtype)
+        y = dense(y)
         r = y - offset - z @ w
         terms = (z.T @ r.conj()).conj(), r.sum(0), (np.abs(r) ** 2).sum(0), y.sum(0), (np.abs(y) ** 2).sum(0)
         totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)

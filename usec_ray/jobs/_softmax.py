@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.jobs._columns import Rescaling, dense, panels
+from usec_ray.jobs._columns import Rescaling, panels
 from usec_ray.jobs._factors import cross_product, panel_rows
-from usec_ray.kernels.views import Array, Rows
+from usec_ray.kernels.views import Array, Rows, dense
 
 if TYPE_CHECKING:
     from usec_ray import Part

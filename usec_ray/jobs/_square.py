@@ -11,9 +11,11 @@ import numpy as np
 
 from usec_ray.jobs import _costs
 from usec_ray.jobs._base import double, norm, random_vectors
-from usec_ray.kernels.views import Array, Rows
+from usec_ray.kernels.views import Array, Rows, magnitudes
 
 if TYPE_CHECKING:
+    from scipy.sparse import coo_array, dia_array
+
     from usec_ray import Matrix, Part
 
 Inverse = Callable[[Array], Array]
@@ -50,14 +52,15 @@ def _rows(part: Part, _: None) -> Rows:
 
 
 def gather(matrix: Matrix) -> Rows:
-    return matrix.map_rows(_rows).astype(double(matrix.dtype), copy=False)
+    whole: Rows = matrix.map_rows(_rows)
+    return whole.astype(double(matrix.dtype), copy=False)
 
 
 def can_gather(matrix: Matrix, stored: int) -> bool:
     return _costs.fits_driver(stored, 1)
 
 
-def factorise(square: Rows) -> Inverse | None:
+def factorise(square: Rows | coo_array | dia_array) -> Inverse | None:
     """By LU, or None if the factors might not fit. Raises LinAlgError if the matrix is singular."""
     from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
     from scipy.sparse.linalg import splu
@@ -84,6 +87,6 @@ def _envelope(square: Rows) -> int:
     from scipy.sparse import eye_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    pattern = (abs(square) + abs(square).T + eye_array(square.shape[0])).tocsr()
+    pattern = (magnitudes(square) + magnitudes(square).T + eye_array(square.shape[0])).tocsr()
     position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     return int((position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])).sum())

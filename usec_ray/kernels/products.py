@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+import operator
+from collections.abc import Iterator
+from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from usec_ray.kernels.views import Array, Part, Rows, transposed_view
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
-def _times(x: Rows, w: Array) -> Any:
+
+def _times(x: Rows | csc_array, w: Array) -> Array:
     if w.dtype.kind == "c" and x.dtype.kind != "c":
         # Real and imaginary parts as columns, so that X need not be made complex.
         columns = np.ascontiguousarray(w).reshape(len(w), -1).view(w.real.dtype)
@@ -22,23 +28,22 @@ def _widens(part: Part, w: Array) -> bool:
     return bool(w.real.dtype.itemsize > np.finfo(part.x.dtype).dtype.itemsize)
 
 
-def product(part: Part, w: Array) -> Any:
+def product(part: Part, w: Array) -> Array:
     if _widens(part, w):
         return np.concatenate([_times(panel.x, w) for panel in part.panels()])
     return _times(part.x, w)
 
 
-def transposed_product(part: Part, u: Array) -> Any:
+def _added(terms: Iterator[Array]) -> Array:
+    return reduce(operator.iadd, terms)
+
+
+def transposed_product(part: Part, u: Array) -> Array:
     """`u` has one entry per row of the part."""
-    first, total = part.rows.start, 0
-    for panel in part.panels() if _widens(part, u) else [part]:
-        total += _times(transposed_view(panel.x), u[panel.rows.start - first : panel.rows.stop - first])
-    return total
+    first, panels = part.rows.start, part.panels() if _widens(part, u) else [part]
+    return _added(_times(transposed_view(p.x), u[p.rows.start - first : p.rows.stop - first]) for p in panels)
 
 
-def gram_product(part: Part, w: Array) -> Any:
+def gram_product(part: Part, w: Array) -> Array:
     """Each panel is still in the cache for its second use, so memory is read once."""
-    total: Any = 0
-    for panel in part.panels():
-        total += _times(transposed_view(panel.x), _times(panel.x, w).conj())
-    return total.conj()
+    return _added(_times(transposed_view(panel.x), _times(panel.x, w).conj()) for panel in part.panels()).conj()

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class LoadProblem:
     def time(self, loads: Loads, speeds: Mapping[int, float]) -> float:
         return max(total / speeds[n] for n, total in self.totals(loads).items())
 
-    def _split(self, flat: Sequence[float]) -> Loads:
+    def by_block(self, flat: Sequence[float]) -> Loads:
         values = iter(flat)
         return [[min(1.0, max(0.0, next(values))) for _ in block] for block in self.holders]
 
@@ -58,7 +58,7 @@ class HighsSolver:
     def __init__(self) -> None:
         import highspy
 
-        self._highspy: Any = highspy
+        self._highspy = highspy
         self._model = self._highspy.Highs()
         self._problem: LoadProblem | None = None
         self._workers: list[int] = []
@@ -77,7 +77,7 @@ class HighsSolver:
                 self._model.changeCoeff(row, 0, -max(speeds[n] * unit, 2e-9))
             self._model.run()
             if self._model.getModelStatus() == self._highspy.HighsModelStatus.kOptimal:
-                return problem._split(self._model.getSolution().col_value[1:])
+                return problem.by_block(self._model.getSolution().col_value[1:])
         raise ArithmeticError(f"HiGHS ended with {self._model.getModelStatus()} for speeds {dict(speeds)}.")
 
     def _build(self, problem: LoadProblem) -> None:
@@ -109,7 +109,7 @@ class CvxpySolver:
     def __init__(self) -> None:
         import cvxpy
 
-        self._cvxpy: Any = cvxpy
+        self._cvxpy = cvxpy
         self._problem: LoadProblem | None = None
 
     def solve(self, problem: LoadProblem, speeds: Mapping[int, float]) -> Loads:
@@ -120,7 +120,7 @@ class CvxpySolver:
         self._model.solve(solver="HIGHS", primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
         if self._mu.value is None:
             raise ArithmeticError(f"CVXPY ended with {self._model.status} for speeds {dict(speeds)}.")
-        return problem._split(self._mu.value.tolist())
+        return problem.by_block(self._mu.value.tolist())
 
     def _build(self, problem: LoadProblem) -> None:
         from scipy.sparse import csr_array

@@ -8,6 +8,7 @@ from itertools import combinations
 from math import comb
 
 from usec_ray.errors import InputError, require_choice, require_count
+from usec_ray.policy import DEFAULT_REPLICAS
 
 Layout = tuple[tuple[int, ...], ...]
 """The holders of each block."""
@@ -83,7 +84,7 @@ def make_layout(
         )
     if isinstance(placement, str):
         require_choice("placement", placement, NAMES)
-        copies = replicas or min(3, workers)
+        copies = replicas or min(DEFAULT_REPLICAS, workers)
         count = workers if blocks is None else require_count("blocks", blocks)
         if placement == "man":
             layout = man(workers, copies)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ class RowWork:
     Dense rows cost the same. A sparse row costs its stored entries, and one more for its result.
     """
 
-    def __init__(self, rows: int, indptr: NDArray[Any] | None = None) -> None:
+    def __init__(self, rows: int, indptr: NDArray[np.integer] | None = None) -> None:
         self.rows = rows
         self._before = None if indptr is None else indptr.astype(np.int64) + np.arange(rows + 1)
         self._total = rows if self._before is None else int(self._before[-1])

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from usec_ray.report.text import table_lines
+from usec_ray.simulation.advice import Comparison, LoadTable
+from usec_ray.simulation.forecast import Forecast
 
 _BLOCKS_SHOWN = 40
 
 
-def lines(answer: dict[str, Any]) -> Iterator[str]:
+def lines(
+    answer: LoadTable, placements: Sequence[Comparison] = (), simulated: Sequence[Forecast] = ()
+) -> Iterator[str]:
     speeds, loads, blocks = answer["speeds"], answer["loads"], len(answer["holders"])
     rows: list[list[object]] = [["worker", *range(len(speeds))], ["speed", *(f"{s:g}" for s in speeds)]]
     for g, (held, fractions) in enumerate(zip(answer["holders"][:_BLOCKS_SHOWN], answer["block_loads"], strict=False)):
@@ -23,7 +26,7 @@ def lines(answer: dict[str, Any]) -> Iterator[str]:
     yield from table_lines(rows)
     yield f"\ntime {answer['time']:.6g}  ({answer['placement']} placement, S = {answer['stragglers']})"
     yield "At speed 1, a worker does a load of 1, which is 1/N of the matrix, in time 1."
-    if "placements" in answer:
+    if placements:
         yield ""
         header = [
             "placement",
@@ -33,9 +36,9 @@ def lines(answer: dict[str, Any]) -> Iterator[str]:
             "losses survived",
             "time at S = 0, 1, ...",
         ]
-        yield from table_lines([header, *map(_comparison_row, answer["placements"])])
+        yield from table_lines([header, *map(_comparison_row, placements)])
         yield "Losses survived: at once, without reloading from the source."
-    if "simulated" in answer:
+    if simulated:
         yield "\nSimulated, for independent preemptions without notice:"
         header = [
             "J",
@@ -44,10 +47,10 @@ def lines(answer: dict[str, Any]) -> Iterator[str]:
             "chance of a reload in an hour",
             "reloads in preemptions simulated",
         ]
-        yield from table_lines([header, *map(_forecast_row, answer["simulated"])])
+        yield from table_lines([header, *map(_forecast_row, simulated)])
 
 
-def _comparison_row(row: dict[str, Any]) -> list[object]:
+def _comparison_row(row: Comparison) -> list[object]:
     after = "reload" if row["time_after_a_loss"] is None else f"{row['time_after_a_loss']:.4f}"
     prices = ", ".join(f"{time:.4f}" for time in row["time_by_stragglers"])
     return [
@@ -60,7 +63,7 @@ def _comparison_row(row: dict[str, Any]) -> list[object]:
     ]
 
 
-def _forecast_row(row: dict[str, Any]) -> list[object]:
-    chance = f"{100 * row['reload_chance_per_hour']:.2g}%".replace("1e+02", "100")
-    counts = f"{row['reloads']} in {row['preemptions']}"
-    return [row["replicas"], f"{row['calm_step_s']:.3g} s", f"{row['slowdown']:.3f}", chance, counts]
+def _forecast_row(row: Forecast) -> list[object]:
+    chance = f"{100 * row.reload_chance_per_hour:.2g}%".replace("1e+02", "100")
+    counts = f"{row.reloads} in {row.preemptions}"
+    return [row.replicas, f"{row.calm_step_s:.3g} s", f"{row.slowdown:.3f}", chance, counts]

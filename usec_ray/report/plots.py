@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from usec_ray.execution.history import Trace
@@ -41,14 +43,14 @@ def _times(trace: Trace) -> Array:
     return np.array([step.time_s - trace.steps[0].time_s for step in trace.steps])
 
 
-def draw_convergence(axes: Any, trace: Trace) -> None:
+def draw_convergence(axes: Axes, trace: Trace) -> None:
     points = np.array([point for point in trace.convergence if 0 < point[2] < np.inf]).reshape(-1, 3)
     axes.semilogy(points[:, 0], points[:, 2], color="#1d4ed8", marker="." if len(points) < 30 else None)
     axes.set(xlabel="seconds into the run", ylabel="residual")
     axes.grid(alpha=0.3)
 
 
-def draw_timeline(axes: Any, trace: Trace) -> None:
+def draw_timeline(axes: Axes, trace: Trace) -> None:
     loads, times = _by_worker(trace, "loads"), _times(trace)
     edges = np.append(times, times[-1] + trace.steps[-1].seconds)
     top = 1.6 * np.nanmax(loads, initial=1e-9)
@@ -59,7 +61,8 @@ def draw_timeline(axes: Any, trace: Trace) -> None:
         if marks:
             sample = marks[:: -(-len(marks) // _MOST_MARKS)]
             size = 60 if len(loads) <= 24 else 16
-            axes.scatter(*zip(*sample, strict=True), size, colour, marker=marker, label=label, clip_on=False)
+            when, who = zip(*sample, strict=True)
+            axes.scatter(when, who, size, colour, marker=MarkerStyle(marker), label=label, clip_on=False)
     axes.set(xlabel="seconds from the first step", ylabel="worker")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.invert_yaxis()
@@ -67,7 +70,7 @@ def draw_timeline(axes: Any, trace: Trace) -> None:
         axes.legend(**_BESIDE)
 
 
-def _draw_lines(axes: Any, trace: Trace, field: str, label: str) -> None:
+def _draw_lines(axes: Axes, trace: Trace, field: str, label: str) -> None:
     table, times = _by_worker(trace, field), _times(trace)
     if len(table) <= _MOST_LINES:
         for worker, row in enumerate(table):
@@ -80,16 +83,16 @@ def _draw_lines(axes: Any, trace: Trace, field: str, label: str) -> None:
     axes.legend(**_BESIDE)
 
 
-def _draw_speeds(axes: Any, trace: Trace) -> None:
+def _draw_speeds(axes: Axes, trace: Trace) -> None:
     _draw_lines(axes, trace, "speeds", "speed (the mean is 1)")
 
 
-def _draw_shares(axes: Any, trace: Trace) -> None:
+def _draw_shares(axes: Axes, trace: Trace) -> None:
     _draw_lines(axes, trace, "loads", "share of the matrix")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _draw_blocks(axes: Any, trace: Trace) -> None:
+def _draw_blocks(axes: Axes, trace: Trace) -> None:
     held = np.zeros((1 + max(worker.id for worker in trace.workers), trace.blocks))
     for worker in trace.workers:
         held[worker.id, worker.blocks] = 1
@@ -111,7 +114,7 @@ def _draw_blocks(axes: Any, trace: Trace) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _draw_phases(axes: Any, trace: Trace) -> None:
+def _draw_phases(axes: Axes, trace: Trace) -> None:
     phases = trace.totals.phases
     bars = axes.barh(list(phases), [1e3 * seconds / trace.totals.steps for seconds in phases.values()], color="#1d4ed8")
     axes.bar_label(bars, fmt="%.3g", padding=3)

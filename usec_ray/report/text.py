@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def table_lines(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
-def _value_lines(value: Any) -> list[str]:
+def _value_lines(value: object) -> list[str]:
     if isinstance(value, bool | np.bool_):
         return ["yes" if value else "no"]
     if isinstance(value, np.ndarray) and value.ndim != 1:
@@ -37,7 +36,7 @@ def _value_lines(value: Any) -> list[str]:
     return [", ".join([*map(printable, shown[: 8 if more else None]), *more])]
 
 
-def field_lines(fields: Mapping[str, Any]) -> Iterator[str]:
+def field_lines(fields: Mapping[str, object]) -> Iterator[str]:
     width = max(map(len, fields))
     for name, value in fields.items():
         if value is not None:

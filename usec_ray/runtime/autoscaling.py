@@ -11,18 +11,16 @@ import threading
 import time
 import uuid
 from contextlib import suppress
-from typing import Any
 
 import ray
 
-from usec_ray.runtime.cluster import WORKER_RESOURCE, on_node, survey
+from usec_ray.runtime.actors import Actor
+from usec_ray.runtime.cluster import WORKER_RESOURCE, survey
 
-_ray: Any = ray
 NAME, NAMESPACE = "node-requests", "usec-ray"
 _LEASE_S = 20.0
 
 
-@_ray.remote
 class Leases:
     def __init__(self) -> None:
         self._leases: dict[str, tuple[int, float]] = {}
@@ -59,7 +57,7 @@ class Leases:
 class NodeRequest:
     def __init__(self) -> None:
         self._holder, self._lock = uuid.uuid4().hex, threading.Lock()
-        self._leases: Any = None
+        self._leases: Actor[Leases] | None = None
         self._withdrawn = False
 
     def renew(self, nodes: int) -> None:
@@ -73,8 +71,7 @@ class NodeRequest:
             self._hold(0)
 
     def _hold(self, nodes: int) -> None:
-        actor_class: Any = Leases
         options = {"name": NAME, "namespace": NAMESPACE, "lifetime": "detached", "get_if_exists": True}
-        leases, self._leases = self._leases or actor_class.options(**options, **on_node()).remote(), None
-        _ray.get(leases.hold.remote(self._holder, nodes), timeout=30)
+        leases, self._leases = self._leases or Actor.start(Leases, None, **options), None
+        ray.get(leases.call(Leases.hold, self._holder, nodes), timeout=30)
         self._leases = leases

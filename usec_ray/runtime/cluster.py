@@ -7,13 +7,12 @@ import os
 import socket
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from usec_ray.control.messages import Node
 from usec_ray.errors import ClusterError, InputError
@@ -31,7 +30,6 @@ _LOCAL_ENVIRONMENT = {
     # On one machine, a message of this size is still quicker than the object store.
     "RAY_max_direct_call_object_size": str(2**18),
 }
-T = TypeVar("T")
 _ray: Any = ray
 _lock = threading.RLock()
 
@@ -98,12 +96,12 @@ def _quiet() -> Iterator[None]:
         os.close(saved)
 
 
-def _init(**options: Any) -> None:
+def _init(**options: object) -> None:
     # Under `uv run`, Ray would upload the working directory and start workers through uv.
     _ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
     try:
         with _quiet():
-            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+            _ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
     except BaseException as error:
         ray.shutdown()
         if not isinstance(error, Exception):
@@ -181,18 +179,6 @@ def draining_nodes() -> list[str]:
         return []
 
 
-def on_node(node_id: str | None = None) -> dict[str, Any]:
-    """Actor options. No CPU is reserved, so that more workers than cores can run."""
-    strategy = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
-    return {"num_cpus": 0, "scheduling_strategy": strategy, "enable_task_events": False}
-
-
 def inline_bytes() -> int:
     """How much fits in a call or a reply, with room for a header, before Ray turns to the object store."""
     return int(os.environ.get("RAY_max_direct_call_object_size", 102_400)) - 5000  # noqa: SIM112
-
-
-def in_group(name: str, **options: Any) -> Callable[[T], T]:
-    """Run an actor's method on the threads of this concurrency group."""
-    decorator: Callable[[T], T] = _ray.method(concurrency_group=name, **options)
-    return decorator

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import pickle
 import threading
 import time
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from queue import Empty
-from typing import Any, TypeVar
-
-import ray
+from typing import TypeVar
 
 from usec_ray.control import messages as m
 from usec_ray.control.controller import Controller
@@ -21,17 +18,15 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
+from usec_ray.runtime.channel import Order, PreparedStep, Reply, ToWorkers
 from usec_ray.runtime.emulator import Emulator
 from usec_ray.runtime.fetching import BlockSupply, Fetching
 from usec_ray.runtime.inbox import Inbox
-from usec_ray.runtime.pool import Pool, WorkerHandle
-from usec_ray.runtime.wire import Code, Failure, Packed, pack, unpack
-from usec_ray.runtime.worker import Request
-from usec_ray.steps.operation import REDUCE_ROWS, Operation, combine
+from usec_ray.runtime.pool import Pool
+from usec_ray.runtime.worker import Worker
+from usec_ray.steps.operation import combine
 
 T = TypeVar("T")
-_ray: Any = ray
-_FUNCTIONS_KEPT = 16
 _LONGEST_BACKLOG_S = 0.25
 
 
@@ -39,28 +34,24 @@ _LONGEST_BACKLOG_S = 0.25
 class _RunningStep:
     """A step that some thread is waiting for."""
 
-    operation: Operation
-    kind: Hashable
-    arg: Any
-    """Packed, or a stored object. For a row-aligned operation, the whole array."""
-    code: Code | None
+    prepared: PreparedStep
     abandoned: threading.Event
-    outcome: Future[tuple[list[Any], StepRecord]] = field(default_factory=Future)
+    outcome: Future[tuple[list[object], StepRecord]] = field(default_factory=Future)
     step: int = 0
     marks: list[float] = field(default_factory=list)
     """When it was asked for, planned and sent."""
-    speeds: dict[int, float] = field(default_factory=dict)
     slots: dict[int, int] = field(default_factory=dict)
 
 
 class Engine:
     def __init__(self, setup: Setup, supply: BlockSupply, emulation: Emulation | None) -> None:
         self._opened_at = time.monotonic()
-        self.controller = Controller(setup, self._opened_at)
+        self._controller = Controller(setup, self._opened_at)
         self.history = History(setup.workers)
         self.started: Future[None] = Future()
         self.warnings = 0
-        self._fleet, self._inbox = self.controller.fleet, Inbox()
+        self._inbox = Inbox()
+        self._channel = ToWorkers(self._inbox)
         self._pool = Pool(self._inbox, self._tell, setup.policy.evict_after_s)
         self._fetching = Fetching(self._inbox, self._pool, self._tell, self._record, supply)
         self._emulator = None if emulation is None else Emulator(emulation, setup.workers)
@@ -72,26 +63,26 @@ class Engine:
 
     # Called from any thread.
 
-    def post(self, event: m.News) -> None:
-        self._inbox.put(lambda: self._tell(event))
+    def post(self, news: m.News) -> None:
+        self._inbox.put(lambda: self._tell(news))
+
+    def on_nodes(self, nodes: Sequence[m.Node]) -> None:
+        self._inbox.put(lambda: self._pool.on_nodes(nodes))
+        self.post(m.NodesSeen(nodes))
 
     def ask(self, question: Callable[[], T]) -> T:
         answer: Future[T] = Future()
         self._inbox.put(lambda: answer.set_result(question()))
         return answer.result(timeout=120)
 
-    def step(
-        self, operation: Operation, kind: Hashable, arg: Any, code: Code | None, abandoned: threading.Event
-    ) -> Any:
-        """`arg` is packed already, unless the operation is row-aligned."""
+    def step(self, prepared: PreparedStep, abandoned: threading.Event) -> object:
         with self._one_step:
             asked_at = time.monotonic()
-            arg = _ray.put(arg) if isinstance(arg, tuple) else arg
-            work = _RunningStep(operation, kind, arg, code, abandoned, marks=[asked_at])
-            self._inbox.put(lambda: self._begin(work))
-            values, record = work.outcome.result()
+            running = _RunningStep(self._channel.stage(prepared), abandoned, marks=[asked_at])
+            self._inbox.put(lambda: self._begin(running))
+            values, record = running.outcome.result()
             finished_at = time.monotonic()
-            value = combine(operation, values)
+            value = combine(prepared.operation, values)
             record.phases["combine"] = time.monotonic() - finished_at
             self.history.add_step(record)
             return value
@@ -113,28 +104,20 @@ class Engine:
 
     # Everything below runs on the engine's thread.
 
-    def workers(self) -> list[WorkerInfo]:
-        """While a draining worker and its successor are both up, the successor stands for the id."""
-        speeds = self._scaled_speeds()
-        loads = self.history.recent[-1].loads if self.history.recent else {}
-        by_slot = {worker.slot: worker for worker in sorted(self._fleet.live(), key=lambda w: not w.leaving)}
-        return [
-            WorkerInfo(
-                slot,
-                self._pool.handles[worker.key].pid or 0,
-                worker.node,
-                speeds[worker.key],
-                sorted(worker.blocks),
-                loads.get(slot, 0.0),
-                worker.leaving,
-            )
-            for slot, worker in sorted(by_slot.items())
-        ]
+    def summary(self) -> m.Summary:
+        return self._controller.summary()
 
-    def _scaled_speeds(self) -> dict[int, float]:
-        speeds = self._fleet.estimator.speeds
-        unit = len(speeds) / (sum(speeds.values()) or 1.0)
-        return {key: speed * unit for key, speed in speeds.items()}
+    def workers(self, summary: m.Summary) -> list[WorkerInfo]:
+        """While a draining worker and its successor are both up, the successor stands for the id."""
+        loads = self.history.recent[-1].loads if self.history.recent else {}
+        by_slot = {}
+        for worker in sorted(summary.workers, key=lambda worker: not worker.leaving):
+            handle = self._pool.handles[worker.key]
+            share = loads.get(handle.slot, 0.0)
+            by_slot[handle.slot] = WorkerInfo(
+                handle.slot, handle.pid or 0, handle.node, worker.speed, worker.blocks, share, worker.leaving
+            )
+        return [by_slot[slot] for slot in sorted(by_slot)]
 
     def _run(self) -> None:
         while True:
@@ -144,7 +127,7 @@ class Engine:
                 self._end(ClusterError(f"The driver failed, which is a bug in usec-ray:\n{traceback.format_exc()}"))
 
     def _turn(self) -> None:
-        wait_s = 1.0 if self._ended else self.controller.wake_at - time.monotonic()
+        wait_s = 1.0 if self._ended else self._controller.wake_at - time.monotonic()
         try:
             # Replies that are in come before deadlines, or a busy driver would blame the workers.
             if wait_s < -_LONGEST_BACKLOG_S:
@@ -162,27 +145,26 @@ class Engine:
             self._running.outcome.set_exception(self._ended)
             self._running = None
 
-    def _tell(self, event: m.News) -> None:
+    def _tell(self, news: m.News) -> None:
         if self._ended is None:
-            self._obey(self.controller.handle(event, time.monotonic()))
+            self._obey(self._controller.handle(news, time.monotonic()))
 
-    def _begin(self, work: _RunningStep) -> None:
-        if self._ended is not None or work.abandoned.is_set():
-            return work.outcome.set_exception(self._ended or Interrupted())
+    def _begin(self, running: _RunningStep) -> None:
+        if self._ended is not None or running.abandoned.is_set():
+            return running.outcome.set_exception(self._ended or Interrupted())
         self._steps += 1
-        self._running, work.step = work, self._steps
+        self._running, running.step = running, self._steps
         if self._emulator is not None:
-            victim = self._emulator.begin_step(work.step, [worker.key for worker in self._fleet.live()])
+            victim = self._emulator.begin_step(running.step, [worker.key for worker in self.summary().workers])
             if victim is not None:
-                self._pool.handles[victim].actor.preempt.remote()
-        commands = self.controller.handle(
-            m.StepRequested(work.step, work.kind, work.operation.summed), time.monotonic()
+                self._pool.handles[victim].actor.call(Worker.preempt)
+        commands = self._controller.handle(
+            m.StepRequested(running.step, running.prepared.kind, running.prepared.operation.summed), time.monotonic()
         )
-        work.marks.append(time.monotonic())
+        running.marks.append(time.monotonic())
         self._obey(commands)
-        work.marks.append(time.monotonic())
-        work.slots = {key: worker.slot for key, worker in self._fleet.workers.items()}
-        work.speeds = self._scaled_speeds()
+        running.marks.append(time.monotonic())
+        running.slots = {key: handle.slot for key, handle in self._pool.handles.items()}
 
     def _obey(self, commands: list[m.Command]) -> None:
         for command in commands:
@@ -196,15 +178,17 @@ class Engine:
                     self._running.outcome.set_exception(error)
                     self._running = None
                 case m.Cancel(worker=key, call=call):
-                    self._pool.handles[key].actor.cancel.remote(call)
-                case m.Fetch(block=block):
-                    self._fetching.fetch(command, self._fleet.spans[block], self._fleet.setup.block_bytes[block])
+                    self._channel.cancel(key, call)
+                case m.Fetch():
+                    self._fetching.fetch(command)
                 case m.Drop(worker=key, block=block):
                     self._fetching.drop(key, block)
-                case m.StartWorker(worker=key, node=node):
-                    self._pool.start(key, node)
+                case m.StartWorker(worker=key):
+                    self._pool.start(command)
+                    self._channel.connect(key, self._pool.handles[key].actor)
                 case m.StopWorker(worker=key):
                     self._pool.stop(key)
+                    self._channel.disconnect(key)
                     self._fetching.forget(key)
                 case m.FinishStartup(error=error):
                     self.started.set_exception(error) if error else self.started.set_result(None)
@@ -212,77 +196,46 @@ class Engine:
                     self._record(command)
 
     def _compute(self, command: m.Compute) -> None:
-        work, key, handle = self._running, command.worker, self._pool.handles[command.worker]
-        assert work is not None
-        if (worker := self._fleet.workers.get(key)) is None:
-            return
-        arg = (
-            pack([work.arg[start:stop] for _, start, stop in command.spans]) if work.operation.row_aligned else work.arg
+        assert self._running is not None
+        key, call = command.worker, command.call
+        delays = (
+            self._emulator.delays(key, self._pool.handles[key].slot, command.work) if self._emulator else (0.0, 0.0)
         )
-        cores, workers_on = self._fleet.nodes[handle.node].cores, self._pool.workers_on[handle.node]
-        request = Request(
-            command.call,
-            work.operation.name,
-            list(map(tuple, command.spans)),  # type: ignore[arg-type]
-            command.merge,
-            max(1, cores // workers_on),
-            worker.slot if cores == workers_on > 1 and len(self._fleet.nodes) == 1 else None,
-            arg if isinstance(arg, bytes) else None,
-            *_introduce(handle, work.code),
-            *(self._emulator.delays(key, worker.slot, command.work) if self._emulator else (0.0, 0.0)),
-        )
-        ref = handle.actor.compute.remote(pickle.dumps(tuple(request)), *([] if request.arg else [arg]))
+        order = Order(call, command.spans, command.merge, *self._pool.threads_and_core(key), *delays)
 
-        def replied(packed: Packed) -> None:
-            try:
-                # A user's `combine` may change its arguments in place.
-                reply = unpack(packed, copy=work.operation == REDUCE_ROWS)
-            except Exception as error:
-                return self._tell(m.Raised(key, command.call, error))
-            if isinstance(reply, Failure):
-                return self._tell(m.Raised(key, command.call, reply.rebuild()))
-            seconds, progress, values = reply
-            self._tell(m.Replied(key, command.call, seconds, values, progress))
+        def replied(reply: Reply | Exception) -> None:
+            if isinstance(reply, Exception):
+                return self._tell(m.Raised(key, call, reply))
+            self._tell(m.Replied(key, call, reply.seconds, reply.values, reply.progress))
 
         # After any other error nobody knows what state the worker is in, so it is replaced as well.
-        self._inbox.when_done(ref, replied, lambda error: self._pool.on_error(key, error))
+        self._channel.send(key, self._running.prepared, order, replied, lambda error: self._pool.on_error(key, error))
 
     def _finish(self, finished: m.FinishStep) -> None:
-        work, self._running, now = self._running, None, time.monotonic()
-        assert work is not None
-        asked_at, planned_at, sent_at = work.marks
+        running, self._running, now = self._running, None, time.monotonic()
+        assert running is not None
+        asked_at, planned_at, sent_at = running.marks
+        name, code = running.prepared.operation_name, running.prepared.code
 
         def by_id(values: dict[int, float]) -> dict[int, float]:
-            return {work.slots[key]: value for key, value in values.items() if key in work.slots}
+            return {running.slots[key]: value for key, value in values.items() if key in running.slots}
 
         record = StepRecord(
-            work.step,
-            work.operation.name if work.code is None else f"{work.operation.name}({work.code.name})",
+            running.step,
+            name if code is None else f"{name}({code.name})",
             asked_at - self._opened_at,
             now - asked_at,
             {"plan": planned_at - asked_at, "send": sent_at - planned_at, "wait": now - sent_at},
             by_id(finished.loads),
-            by_id(work.speeds),
+            by_id(finished.speeds),
             by_id(finished.busy_s),
             finished.resent,
             self.history.take_unfiled(),
             self._emulator is not None,
         )
-        work.outcome.set_result(([value for _, value in finished.parts], record))
+        running.outcome.set_result(([value for _, value in finished.parts], record))
 
     def _record(self, notice: m.Notice) -> None:
         event = Event(time.monotonic() - self._opened_at, notice.kind, notice.slot, notice.message)
         self.history.add_event(event)
         self.warnings += event.is_warning()
-
-
-def _introduce(handle: WorkerHandle, code: Code | None) -> tuple[bytes | None, bytes | None, bytes | None]:
-    """A function's digest, its body if the worker lacks it, and a digest for the worker to forget."""
-    if code is None:
-        return None, None, None
-    known = handle.functions.pop(code.digest, False) is None
-    handle.functions[code.digest] = None
-    oldest = next(iter(handle.functions)) if len(handle.functions) > _FUNCTIONS_KEPT else None
-    if oldest is not None:
-        del handle.functions[oldest]
-    return code.digest, None if known else code.body, oldest

@@ -4,19 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
+if TYPE_CHECKING:
+    from ray import ObjectRef
+
+T = TypeVar("T")
 Task = Callable[[], object]
 
 
 class Inbox(SimpleQueue[Task]):
-    def when_done(self, ref: Any, on_value: Callable[[Any], object], on_error: Callable[[Exception], object]) -> None:
+    def when_done(
+        self, ref: ObjectRef[T], on_value: Callable[[T], object], on_error: Callable[[Exception], object]
+    ) -> None:
         """Nothing ever blocks on a worker: a result is delivered here once it is on this node."""
 
-        def deliver(future: Future[Any]) -> None:
-            error: Any = future.exception()
-            self.put((lambda: on_value(future.result())) if error is None else (lambda: on_error(error)))
+        def deliver(future: Future[T]) -> None:
+            try:
+                value = future.result()
+            except Exception as error:
+                self.put(partial(on_error, error))
+            else:
+                self.put(partial(on_value, value))
 
         ref.future().add_done_callback(deliver)
 

@@ -3,50 +3,55 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import ray
 
 from usec_ray.aws.notices import Interruption
 from usec_ray.control import messages as m
-from usec_ray.runtime.cluster import on_node
+from usec_ray.runtime.actors import Actor
 from usec_ray.runtime.inbox import Inbox, first_line
 from usec_ray.runtime.worker import Worker
-
-_ray: Any = ray
 
 
 @dataclass
 class WorkerHandle:
-    actor: Any
+    actor: Actor[Worker]
+    slot: int
     node: str
     pid: int | None = None
-    functions: dict[bytes, None] = field(default_factory=dict)
-    """The digests that the worker has, least recently used first."""
 
 
 class Pool:
     def __init__(self, inbox: Inbox, tell: Callable[[m.News], None], evict_after_s: float) -> None:
         self._inbox, self._tell, self._evict_after_s = inbox, tell, evict_after_s
         self.handles: dict[int, WorkerHandle] = {}
-        self.workers_on: Counter[str] = Counter()
+        self._workers_on: Counter[str] = Counter()
+        self._cores: dict[str, int] = {}
 
-    def start(self, key: int, node: str) -> None:
-        actor_class: Any = Worker
-        self.handles[key] = WorkerHandle(actor_class.options(**on_node(node)).remote(), node)
-        self.workers_on[node] += 1
-        self._watch(key, 0.0)
+    def on_nodes(self, nodes: Sequence[m.Node]) -> None:
+        self._cores = {node.id: node.cores for node in nodes}
+
+    def threads_and_core(self, key: int) -> tuple[int, int | None]:
+        """A worker's part of its node's cores, and a core of its own if a lone node has one for each."""
+        handle = self.handles[key]
+        cores, workers = self._cores.get(handle.node, 1), self._workers_on[handle.node]
+        return max(1, cores // workers), handle.slot if cores == workers > 1 and len(self._cores) == 1 else None
+
+    def start(self, command: m.StartWorker) -> None:
+        self.handles[command.worker] = WorkerHandle(Actor.start(Worker, command.node), command.slot, command.node)
+        self._workers_on[command.node] += 1
+        self._watch(command.worker, 0.0)
 
     def stop(self, key: int) -> None:
         handle = self.handles.pop(key)
-        self.workers_on -= Counter([handle.node])
-        _ray.kill(handle.actor)
+        self._workers_on -= Counter([handle.node])
+        handle.actor.kill()
 
     def on_error(self, key: int, error: Exception) -> None:
         started = key in self.handles and self.handles[key].pid is not None
-        ended = started and isinstance(error, _ray.exceptions.RayActorError)
+        ended = started and isinstance(error, ray.exceptions.RayActorError)
         self._tell(m.Died(key, "its process ended or cannot be reached" if ended else first_line(error)))
 
     def _watch(self, key: int, seconds: float) -> None:
@@ -59,5 +64,5 @@ class Pool:
             if interruption is not None:
                 self._tell(m.NodeWarned(handle.node, interruption.certain, interruption.reason))
 
-        ref = self.handles[key].actor.watch.remote(seconds)
+        ref = self.handles[key].actor.call(Worker.watch, seconds)
         self._inbox.when_done(ref, heard, lambda error: self.on_error(key, error))

@@ -7,11 +7,11 @@ import shutil
 from dataclasses import dataclass
 
 from usec_ray.control.setup import Setup, worker_nodes
-from usec_ray.emulation import Emulation
+from usec_ray.emulation import Emulation, require_fit
 from usec_ray.errors import InputError, format_bytes, require_count
 from usec_ray.planning.placement import Layout, Placement, explicit, make_layout
 from usec_ray.planning.rows import RowWork
-from usec_ray.policy import Policy
+from usec_ray.policy import DEFAULT_REPLICAS, Policy
 from usec_ray.runtime.cluster import BLOCK_SHARE_OF_STORE, Survey
 from usec_ray.sources.base import Source
 from usec_ray.sources.memory import machine_memory
@@ -40,7 +40,7 @@ class ClusterOptions:
                 raise InputError(f"{name} must be a usec_ray.{name.title()}, not {value!r}.")
         if self.replicas is not None:
             require_count("replicas", self.replicas)
-        self._layout(self._fixed_workers() or self.replicas or 3)
+        self._layout(self._fixed_workers() or self.replicas or DEFAULT_REPLICAS)
 
     def _fixed_workers(self) -> int | None:
         if self.workers is not None:
@@ -56,20 +56,20 @@ class ClusterOptions:
         return make_layout(self.placement, workers, self.replicas, self.stragglers)
 
     def _default_workers(self, survey: Survey) -> int:
-        hosts, fewest = worker_nodes(survey.nodes), self.replicas or min(3, 1 + self.stragglers)
+        hosts, fewest = worker_nodes(survey.nodes), self.replicas or min(DEFAULT_REPLICAS, 1 + self.stragglers)
         if hosts and hosts[0].head:
             workers = max(fewest, min(hosts[0].cores, _MOST_LOCAL_WORKERS))
         else:
-            workers = max(fewest, len(hosts), 3 if survey.autoscaled or not hosts else 1)
-        copies = self.replicas or min(3, workers)
+            workers = max(fewest, len(hosts), DEFAULT_REPLICAS if survey.autoscaled or not hosts else 1)
+        copies = self.replicas or min(DEFAULT_REPLICAS, workers)
         return -(-workers // copies) * copies if self._named("repetition") else workers
 
     def setup(self, source: Source, survey: Survey) -> Setup:
         fixed = self._fixed_workers()
         workers = fixed or self._default_workers(survey)
         if self.emulation is not None:
-            self.emulation._check_workers(workers)
-        layout, copies = self._layout(workers), self.replicas or min(3, workers)
+            require_fit(self.emulation, workers)
+        layout, copies = self._layout(workers), self.replicas or min(DEFAULT_REPLICAS, workers)
         hosts = worker_nodes(survey.nodes)
         if hosts and not survey.autoscaled:
             room = sorted((node.memory for node in hosts), reverse=True)[:workers]
@@ -83,7 +83,7 @@ class ClusterOptions:
             workers=workers,
             stragglers=self.stragglers,
             policy=self.policy,
-            replicas=(self.replicas or max(copies, 3)) if isinstance(self.placement, str) else None,
+            replicas=(self.replicas or max(copies, DEFAULT_REPLICAS)) if isinstance(self.placement, str) else None,
             movable=self._named("auto"),
             follow_nodes=fixed is None,
             autoscaled=survey.autoscaled,
@@ -92,10 +92,10 @@ class ClusterOptions:
     def local_store_bytes(self, source: Source) -> int | None:
         """The object store for a Ray that is started here, or None where Ray's default will do."""
         if self.emulation is not None and (workers := self._fixed_workers()):
-            self.emulation._check_workers(workers)
+            require_fit(self.emulation, workers)
         memory = machine_memory()
         largest = _LARGEST_SHARE * memory
-        _require_room(source, self.replicas or 3, BLOCK_SHARE_OF_STORE * largest, 1)
+        _require_room(source, self.replicas or DEFAULT_REPLICAS, BLOCK_SHARE_OF_STORE * largest, 1)
         wanted = min(source.size_in_bytes() / BLOCK_SHARE_OF_STORE + _SLACK_BYTES, largest)
         shared = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else 2**31
         return None if wanted < 0.8 * min(_RAYS_OWN_SHARE * memory, shared) else int(wanted)

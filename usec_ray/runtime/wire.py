@@ -5,13 +5,12 @@ Ray moves `bytes` faster than anything that it has to serialise itself, so small
 
 from __future__ import annotations
 
-import hashlib
 import pickle
 import sys
 import sysconfig
 import threading
 import traceback
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,10 +21,10 @@ import numpy as np
 from ray import cloudpickle
 
 from usec_ray.errors import ClusterError, InputError
+from usec_ray.kernels.views import Array
 from usec_ray.runtime.cluster import inline_bytes
-from usec_ray.steps.operation import Operation
 
-Packed = bytes | tuple[bytes, list[Any]]
+Packed = bytes | tuple[bytes, list[Array]]
 """Bytes if it fits in a message. Otherwise a pickle and its arrays, for the object store to map."""
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -64,7 +63,7 @@ def _local_code_by_value() -> Iterator[None]:
                 _cloudpickle.unregister_pickle_by_value(module)
 
 
-def _dump_foreign(value: Any, what: str, buffers: list[Any] | None) -> bytes:
+def pickle_foreign(value: object, what: str, buffers: list[pickle.PickleBuffer] | None) -> bytes:
     callback = None if buffers is None else buffers.append
     try:
         with _local_code_by_value():
@@ -82,13 +81,13 @@ def _dump_foreign(value: Any, what: str, buffers: list[Any] | None) -> bytes:
         ) from error
 
 
-def pack(value: Any, what: str | None = None) -> Packed:
+def pack(value: object, what: str | None = None) -> Packed:
     """`what` names a value that may hold users' own classes or functions."""
-    buffers: list[Any] = []
+    buffers: list[pickle.PickleBuffer] = []
     if what is None or value is None or (type(value) is np.ndarray and not value.dtype.hasobject):
         body = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     else:
-        body = _dump_foreign(value, what, buffers)
+        body = pickle_foreign(value, what, buffers)
     raw = [buffer.raw() for buffer in buffers]
     if len(body) + sum(map(len, raw)) <= inline_bytes():
         return pickle.dumps((body, list(map(bytes, raw))), protocol=5)
@@ -101,23 +100,17 @@ def unpack(packed: Packed, *, copy: bool = False) -> Any:
     return pickle.loads(body, buffers=[np.frombuffer(b, np.uint8).copy() for b in buffers] if copy else buffers)
 
 
-@dataclass(frozen=True)
-class Code:
-    """A pickled function. It is pickled at every use, since a closure may change, but sent only once."""
-
-    digest: bytes
-    name: str
-    body: bytes | None
-
-    @classmethod
-    def of(cls, function: object, name: str) -> Code:
-        body = _dump_foreign(function, f"The function {name}", None)
-        return cls(hashlib.sha256(body).digest()[:16], name, body)
+def guarded(action: Callable[[], object], what: str | None = None) -> Packed:
+    """The outcome, for `opened`. Ray would wrap an exception in its own, so errors travel as values."""
+    try:
+        return pack(action(), what)
+    except BaseException as error:
+        return pack(Failure.of(error))
 
 
-def step_kind(operation: Operation, arg: Any, code: Code | None) -> Hashable:
-    """Steps of one kind should cost about the same, so they share their learned deadlines."""
-    return operation.name, code and code.name, arg.shape if isinstance(arg, np.ndarray) else None
+def opened(packed: Packed, *, copy: bool = True) -> Any:
+    value = unpack(packed, copy=copy)
+    return value.throw() if isinstance(value, Failure) else value
 
 
 class RemoteTraceback(Exception):
@@ -145,7 +138,7 @@ class Failure:
         summary, trace = f"{type(error).__name__}: {error}", _users_trace(error)
         try:
             # A call to sys.exit over there must not end the caller's program.
-            return cls(_dump_foreign(error, "", None) if isinstance(error, Exception) else None, summary, trace)
+            return cls(pickle_foreign(error, "", None) if isinstance(error, Exception) else None, summary, trace)
         except InputError:
             return cls(None, summary, trace)
 

@@ -3,43 +3,28 @@
 from __future__ import annotations
 
 import os
-import pickle
 import signal
 import threading
 import time
 import zlib
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
 import ray
 
 from usec_ray.aws.notices import Interruption, watch_if_configured
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Part, Rows, buffers, stack
-from usec_ray.runtime.cluster import in_group
-from usec_ray.runtime.wire import Failure, Packed, pack, unpack
+from usec_ray.runtime.actors import Actor, in_group
+from usec_ray.runtime.channel import FromDriver, Order, Reply
+from usec_ray.runtime.wire import Failure, Packed, opened, unpack
 from usec_ray.steps.held_blocks import HeldBlocks
-from usec_ray.steps.operation import OPERATIONS, combine
-
-_ray: Any = ray
+from usec_ray.steps.operation import Operation, RowFunction, combine
 
 
-class Request(NamedTuple):
-    call: int
-    operation: str
-    spans: list[tuple[int, int, int]]
-    merge: bool
-    threads: int
-    core: int | None
-    """Set where a node has exactly one worker per core."""
-    arg: bytes | None
-    """None if it is large, and comes beside the request."""
-    digest: bytes | None
-    function: bytes | None
-    """None if this worker has it already."""
-    forget: bytes | None
-    stall_s: float
-    duration_s: float
+class RowServer(Protocol):
+    def read_rows(self, start: int, stop: int) -> Packed: ...
 
 
 class Receipt(NamedTuple):
@@ -55,22 +40,22 @@ def _move_to_core(index: int) -> None:
             os.sched_setaffinity(0, allowed)
 
 
-def _relay(start: int, stop: int, driver: Any) -> Rows:
+def _relay(start: int, stop: int, driver: Actor[RowServer]) -> Rows:
     """Fetch rows through the driver, a range at a time, so that its node never holds a whole block."""
     pieces = []
     while start < stop:
-        piece = unpack(_ray.get(driver.read_rows.remote(start, stop)), copy=True)
-        pieces.append(piece.throw() if isinstance(piece, Failure) else piece)
-        start += piece.shape[0]
+        pieces.append(opened(ray.get(driver.call(RowServer.read_rows, start, stop))))
+        start += pieces[-1].shape[0]
     return stack(pieces)
 
 
-# Steps have a thread to themselves, and go on while the others load blocks and keep in touch.
-@_ray.remote(concurrency_groups={"fetch": 1, "watch": 1, "signal": 1})
 class Worker:
+    # Steps have a thread to themselves, and go on while the others fetch blocks and keep in touch.
+    RAY_OPTIONS: ClassVar = {"concurrency_groups": {"fetch": 1, "watch": 1, "signal": 1}}
+
     def __init__(self) -> None:
         self._blocks = HeldBlocks()
-        self._functions: dict[bytes, Any] = {}
+        self._channel = FromDriver(self._compute)
         self._cancelled = -1
         self._changed = threading.Condition()
         self._interruption: Interruption | None = None
@@ -90,7 +75,7 @@ class Worker:
         return os.getpid(), self._interruption
 
     @in_group("fetch", num_returns=2)
-    def read(self, source: Packed, start: int, stop: int, driver: Any) -> tuple[Receipt | Failure, Rows]:
+    def read(self, source: Packed, start: int, stop: int, driver: Actor[RowServer]) -> tuple[Receipt | Failure, Rows]:
         """A returned value is stored on this node but owned by the driver, so it outlives this worker."""
         try:
             try:
@@ -99,17 +84,19 @@ class Worker:
                 # Perhaps only the head can see it. If it is really at fault, the head will say so.
                 x, relayed = _relay(start, stop, driver), True
         except Exception as error:
-            return Failure.of(error), None
+            return Failure.of(error), np.empty(0)
         checksum = 0
         for buffer in buffers(x):
             checksum = zlib.crc32(buffer, checksum)  # type: ignore[arg-type]
         return Receipt(checksum, relayed), x
 
     @in_group("fetch")
-    def hold(self, block: int, copy_id: int, start: int, refs: list[Any], timeout_s: float) -> None:
+    def hold(self, block: int, copy_id: int, start: int, refs: list[ray.ObjectRef[Rows]], timeout_s: float) -> None:
         """Map a block and its targets. While they are mapped, the store can neither spill nor free them."""
-        x, *y = _ray.get(refs, timeout=timeout_s)
-        self._blocks.put(block, Part(x, y[0] if y else None, slice(start, start + x.shape[0])), copy_id, refs)
+        x, *y = ray.get(refs, timeout=timeout_s)
+        self._blocks.put(
+            block, Part(x, np.asarray(y[0]) if y else None, slice(start, start + x.shape[0])), copy_id, refs
+        )
 
     @in_group("signal")
     def drop(self, block: int, copy_id: int) -> None:
@@ -126,43 +113,24 @@ class Worker:
         os.kill(os.getpid(), signal.SIGKILL)
 
     def compute(self, message: bytes, large_arg: Packed = b"") -> Packed:
-        """Return seconds, progress and values; or a Failure."""
-        request = Request(*pickle.loads(message))
-        try:
-            what = None if request.digest is None else "The function's result"
-            return pack(self._compute(request, request.arg or large_arg), what)
-        except BaseException as error:
-            return pack(Failure.of(error))
+        return self._channel.answer(message, large_arg)
 
-    def _compute(self, request: Request, packed_arg: Packed) -> tuple[float, float, list[Any] | None]:
-        # A large vector stays in the store: sparse rows jump about in it, and a copy per worker would workers_on the cache.
-        operation, function, arg = OPERATIONS[request.operation], self._function(request), unpack(packed_arg)
-        args = arg if operation.row_aligned else [arg] * len(request.spans)
-        self._blocks.use_threads(request.threads)
-        if request.core is not None:
-            _move_to_core(request.core)
+    def _compute(self, order: Order, operation: Operation, function: RowFunction | None, args: list[object]) -> Reply:
+        self._blocks.use_threads(order.threads)
+        if order.core is not None:
+            _move_to_core(order.core)
         started = time.perf_counter()
-        if self._sleep(request.stall_s, request.call):
-            return time.perf_counter() - started, 0.0, None
+        if self._sleep(order.stall_s, order.call):
+            return Reply(time.perf_counter() - started, 0.0, None)
         resumed = time.perf_counter()
         values, progress = self._blocks.compute(
-            operation, function, request.spans, args, lambda: self._cancelled >= request.call
+            operation, function, order.spans, args, lambda: self._cancelled >= order.call
         )
-        if values is not None and request.merge and len(values) > 1:
+        if values is not None and order.merge and len(values) > 1:
             values = [combine(operation, values, function)]
-        if self._sleep(resumed + request.duration_s - time.perf_counter(), request.call):
-            values, progress = None, min(progress, (time.perf_counter() - resumed) / request.duration_s)
-        return time.perf_counter() - started, progress, values
-
-    def _function(self, request: Request) -> Any:
-        if request.digest is None:
-            return None
-        if request.forget is not None:
-            del self._functions[request.forget]
-        function = self._functions[request.digest] = request.function or self._functions[request.digest]
-        if isinstance(function, bytes):
-            function = self._functions[request.digest] = pickle.loads(function)
-        return function
+        if self._sleep(resumed + order.duration_s - time.perf_counter(), order.call):
+            values, progress = None, min(progress, (time.perf_counter() - resumed) / order.duration_s)
+        return Reply(time.perf_counter() - started, progress, values)
 
     def _sleep(self, seconds: float, call: int) -> bool:
         """Emulate slowness, and return whether the call was cancelled meanwhile."""

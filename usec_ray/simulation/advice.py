@@ -6,13 +6,13 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypedDict
 
 from usec_ray.errors import InputError
 from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
-from usec_ray.planning.loads import LoadProblem, make_solver, spread_slack
+from usec_ray.planning.loads import LoadProblem, Loads, make_solver, spread_slack
 from usec_ray.planning.placement import NAMES, Layout, Placement, make_layout
-from usec_ray.simulation.forecast import Scenario, forecast
+from usec_ray.simulation.forecast import Forecast, Scenario, forecast
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,27 @@ class PlanRequest:
         return layout
 
 
-def load_table(request: PlanRequest, placement: Placement) -> dict[str, Any]:
+class LoadTable(TypedDict):
+    placement: str
+    stragglers: int
+    speeds: list[float]
+    time: float
+    loads: list[float]
+    holders: Layout
+    block_loads: Loads
+
+
+class Comparison(TypedDict):
+    placement: str
+    time: float
+    time_after_a_loss: float | None
+    largest_storage: float
+    blocks: int
+    losses_survived: int
+    time_by_stragglers: list[float]
+
+
+def load_table(request: PlanRequest, placement: Placement) -> LoadTable:
     layout, speeds = request.layout(placement), dict(enumerate(request.speeds))
     problem = LoadProblem.of(layout, [len(speeds) / len(layout)] * len(layout), request.stragglers)
     loads = make_solver(request.solver).solve(problem, speeds)
@@ -55,8 +75,8 @@ def load_table(request: PlanRequest, placement: Placement) -> dict[str, Any]:
     }
 
 
-def compare(request: PlanRequest) -> list[dict[str, Any]]:
-    rows = []
+def compare(request: PlanRequest) -> list[Comparison]:
+    rows: list[Comparison] = []
     for name in NAMES:
         with suppress(InputError):  # Not every placement exists for every N and J.
             layout, speeds = request.layout(name), request.speeds
@@ -79,7 +99,7 @@ def compare(request: PlanRequest) -> list[dict[str, Any]]:
     return rows
 
 
-def forecasts(scenario: Scenario, placement: str) -> list[dict[str, Any]]:
+def forecasts(scenario: Scenario, placement: str) -> list[Forecast]:
     choices = range(scenario.stragglers + 1, min(len(scenario.speeds), max(4, scenario.stragglers + 2)) + 1)
     layouts = (PlanRequest(scenario.speeds, replicas, scenario.stragglers).layout(placement) for replicas in choices)
-    return [dataclasses.asdict(forecast(scenario, layout)) for layout in layouts]
+    return [forecast(scenario, layout) for layout in layouts]

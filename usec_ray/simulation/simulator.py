@@ -155,9 +155,9 @@ class Simulator:
                 self._on_worker(key, costs.start_s, lambda _: self._beat(m.Joined(key)))
             case m.StopWorker(worker=key):
                 self.processes.pop(key, None)
-            case m.Fetch(worker=key, block=block, peer=peer):
+            case m.Fetch(worker=key, size_bytes=size_bytes, peer=peer):
                 self.counts["reload" if peer is None else "copy"] += 1
-                delay_s = self.controller.fleet.setup.block_bytes[block] / costs.bytes_per_s + costs.latency_s
+                delay_s = size_bytes / costs.bytes_per_s + costs.latency_s
                 self._on_worker(key, delay_s, lambda process: self._arrive(process, command))
             case m.Drop(worker=key, block=block):
                 if key in self.processes:
@@ -173,8 +173,8 @@ class Simulator:
             self._on_worker(news.worker, self.costs.heartbeat_s, lambda _: self._beat(m.Heard(news.worker)))
 
     def _arrive(self, process: _Process, fetch: m.Fetch) -> None:
-        process.blocks.add(fetch.block)
-        self.tell(m.Fetched(fetch.worker, fetch.block))
+        process.blocks.add(fetch.span.block)
+        self.tell(m.Fetched(fetch.worker, fetch.span.block))
 
     def _begin(self, process: _Process, call: m.Compute) -> None:
         assert process.call is None, "a call queued up behind another"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Rows, is_dense, row_view
+from usec_ray.kernels.views import Array, Rows, dense, row_view
 from usec_ray.sources import storage
 from usec_ray.sources.memory import machine_memory
 from usec_ray.sources.values import computable, matrix_shape, require_finite, working_dtype
@@ -27,12 +27,13 @@ class Source:
 
     name: str
     shape: tuple[int, int]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     sparse = False
     portable = True
     """Workers read their own rows. Otherwise the caller does, and hands them over."""
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
+        """In any type or sparse format, and unchecked."""
         raise NotImplementedError
 
     def indptr(self) -> Array | None:
@@ -43,7 +44,7 @@ class Source:
         if start == stop:
             return np.empty((0, self.shape[1]), self.dtype)
         with reading(self.name):
-            x = computable(self._read(start, stop), self.dtype)
+            x = computable(self.raw_rows(start, stop), self.dtype)
         require_finite(x, self.name, start)
         return x
 
@@ -62,7 +63,7 @@ class Source:
 
     def column(self, index: int) -> Array:
         parts = (self.read(*rows)[:, [index]] for rows in self.ranges(0, self.shape[0]))
-        return np.concatenate([(part if is_dense(part) else part.toarray()).ravel() for part in parts])
+        return np.concatenate([(part if isinstance(part, np.ndarray) else part.toarray()).ravel() for part in parts])
 
     def select(self, columns: list[int]) -> Source:
         return _Selected(self, columns)
@@ -77,9 +78,9 @@ class _Selected(Source):
         self.name, self.shape, self.dtype = whole.name, (whole.shape[0], len(columns)), whole.dtype
         self.sparse, self.portable = whole.sparse, whole.portable
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         # Not `read`: a NaN in a dropped column is no fault.
-        return computable(self._whole._read(start, stop), self.dtype)[:, self._columns]
+        return computable(self._whole.raw_rows(start, stop), self.dtype)[:, self._columns]
 
     def indptr(self) -> Array | None:
         return self._whole.indptr()
@@ -90,10 +91,10 @@ class InMemory(Source):
 
     def __init__(self, x: Any, name: str) -> None:
         self.name, self.dtype = name, working_dtype(x.dtype, name)
-        self.shape, self.sparse = matrix_shape(x.shape, name), not is_dense(x)
+        self.shape, self.sparse = matrix_shape(x.shape, name), not isinstance(x, np.ndarray)
         self._x = computable(x, self.dtype) if self.sparse else x
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         return row_view(self._x, start, stop)
 
     def require_finite(self) -> None:
@@ -102,10 +103,10 @@ class InMemory(Source):
             require_finite(self._x, self.name)
 
     def indptr(self) -> Array | None:
-        return self._x.indptr if self.sparse else None
+        return None if isinstance(self._x, np.ndarray) else self._x.indptr
 
     def column(self, index: int) -> Array:
-        return np.asarray(self._x[:, [index]].toarray().ravel() if self.sparse else self._x[:, index])
+        return dense(self._x[:, [index]]).ravel()
 
 
 class FileSource(Source):
@@ -119,7 +120,7 @@ class FileSource(Source):
     def _read_unchanged(self, start: int, stop: int) -> Any:
         raise NotImplementedError
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         self._require_unchanged()
         try:
             return self._read_unchanged(start, stop)

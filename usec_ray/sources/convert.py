@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Rows, is_dense, size_in_bytes, stack
+from usec_ray.kernels.views import Array, Rows, size_in_bytes, stack
 from usec_ray.planning.rows import RowWork
 from usec_ray.sources import storage
 from usec_ray.sources.binary import shards
@@ -111,8 +111,8 @@ class _Folder:
         from scipy.sparse import save_npz
 
         file = io.BytesIO()
-        np.save(file, x, allow_pickle=False) if is_dense(x) else save_npz(file, x, compressed=False)
-        return self._write(f"{stem}.{'npy' if is_dense(x) else 'npz'}", file.getvalue())
+        np.save(file, x, allow_pickle=False) if isinstance(x, np.ndarray) else save_npz(file, x, compressed=False)
+        return self._write(f"{stem}.{'npy' if isinstance(x, np.ndarray) else 'npz'}", file.getvalue())
 
     def discard(self) -> None:
         for name in reversed(self._written):

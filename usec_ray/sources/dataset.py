@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from usec_ray.kernels.views import Array, Rows
 from usec_ray.sources.base import Source
@@ -19,10 +18,10 @@ class Dataset:
     ids: Array | None = None
     classes: list[str] | None = None
     """The text that each code 0, 1, ... of the targets stands for."""
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, object] = field(default_factory=dict)
     """How the file was understood."""
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> dict[str, object]:
         labels = {"columns": self.columns, "ids": self.ids, "classes": self.classes}
         return {name: value for name, value in labels.items() if value is not None}
 

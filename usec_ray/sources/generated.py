@@ -35,7 +35,7 @@ class SymmetricMatrix(Source):
         vector: Array = self._signs * np.cos(np.pi * (n // 3) * (np.arange(n) + 0.5) / n)
         return vector / float(np.linalg.norm(vector))
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         # cos a cos b = (cos(a - b) + cos(a + b)) / 2, so entry (i, j) is t[|i - j|] + t[i + j + 1].
         n = self.shape[0]
         weights = self.eigenvalues / n

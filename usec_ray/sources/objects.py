@@ -24,7 +24,7 @@ class _Frame(Source):
         kinds = {getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes if dtype.kind in "biufc"}
         self.dtype = np.result_type(np.float32, *(working_dtype(kind, self.name) for kind in kinds))
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         return self._frame.iloc[start:stop].to_numpy(self.dtype, na_value=np.nan)
 
     def column(self, index: int) -> Array:
@@ -43,11 +43,11 @@ class _UsersOwn(Source):
     def __init__(self, reader: Any) -> None:
         self._reader, self.name = reader, f"The source {type(reader).__name__}"
         self.shape = matrix_shape(reader.shape, self.name)
-        first = self._read(0, 1)
+        first = self.raw_rows(0, 1)
         self.dtype, self.sparse = working_dtype(first.dtype, self.name), hasattr(first, "tocsr")
         self._sample_bytes = first.nnz * (self.dtype.itemsize + 4) + 4 if self.sparse else first.nbytes
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         reader = self._reader
         try:
             rows = reader.rows(start, stop) if callable(getattr(reader, "rows", None)) else reader[start:stop]

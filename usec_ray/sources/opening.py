@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from usec_ray.errors import InputError, require_choice
-from usec_ray.kernels.views import Array, is_dense
+from usec_ray.kernels.views import Array, dense
 from usec_ray.sources import storage
 from usec_ray.sources.base import InMemory, reading
 from usec_ray.sources.binary import hdf5, matlab, npy, npz, parquet, shards, zarr
@@ -154,8 +154,7 @@ def read_vector(location: Any) -> Array:
     """A right-hand side or other row-aligned values, from a file in any format."""
     with opening(str(location)):
         values = _open(location, ReadOptions(), Purpose(vector=True)).read_all()
-    dense: Array = values if is_dense(values) else values.toarray()
-    return dense.ravel() if 1 in dense.shape else dense
+    return dense(values).ravel() if 1 in values.shape else dense(values)
 
 
 def open_dataset(source: Any, targets: Any, options: ReadOptions, purpose: Purpose) -> Dataset:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from usec_ray.policy import DEFAULT_REPLICAS
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
@@ -25,7 +27,7 @@ class ReadOptions:
 class Purpose:
     """What the caller wants the source for."""
 
-    copies: int = 3
+    copies: int = DEFAULT_REPLICAS
     vector: bool = False
     """Targets or a right-hand side: one dimension will do."""
     graph: bool = False

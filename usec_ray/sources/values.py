@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Part, Rows, is_dense, size_in_bytes
+from usec_ray.kernels.views import Part, Rows, size_in_bytes
 
 
-def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
+def working_dtype(dtype: Any, name: str) -> np.dtype:
     found = np.dtype(dtype)
     if found.kind in "biu":
         return np.dtype(np.float64)
@@ -27,7 +27,7 @@ def matrix_shape(shape: Sequence[int], name: str, vector: bool = False) -> tuple
     return int(shape[0]), int(shape[1])
 
 
-def computable(x: Any, dtype: np.dtype[Any]) -> Rows:
+def computable(x: Any, dtype: np.dtype) -> Rows:
     """A C-ordered array or a canonical CSR array, copied only where needed and never changed."""
     if not hasattr(x, "tocsr"):
         return np.ascontiguousarray(x, dtype)
@@ -40,6 +40,7 @@ def computable(x: Any, dtype: np.dtype[Any]) -> Rows:
         x.sum_duplicates()
     if x.indices.itemsize > 4 and max(*x.shape, x.nnz) < 2**31:
         x = csr_array((x.data, x.indices.astype(np.int32), x.indptr.astype(np.int32)), shape=x.shape)
+    assert isinstance(x, csr_array)
     return x
 
 
@@ -47,11 +48,11 @@ def require_finite(x: Rows, name: str, first_row: int = 0) -> None:
     if not size_in_bytes(x):
         return
     for panel in Part(x, None, slice(first_row, first_row + x.shape[0])).panels():
-        values = panel.x if is_dense(panel.x) else panel.x.data
+        values = panel.x if isinstance(panel.x, np.ndarray) else panel.x.data
         if np.isfinite(values).all():
             continue
         at = int(np.argmin(np.isfinite(values)))
-        if is_dense(x):
+        if isinstance(panel.x, np.ndarray):
             row, column = divmod(at, x.shape[1])
         else:
             row, column = panel.x.indptr.searchsorted(at, side="right") - 1, panel.x.indices[at]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from usec_ray.kernels.views import Part, is_dense, size_in_bytes
-from usec_ray.steps.operation import Operation, RowFunction, apply_function, combine
+from usec_ray.kernels.views import Part, cut_into_panels, rows_of, size_in_bytes
+from usec_ray.planning.rows import Span
+from usec_ray.steps.operation import Operation, RowFunction, apply, combine
 
 # Between panels a worker can give up a superseded call, and say how far it got.
 _PANEL_BYTES = 2**26
@@ -37,7 +38,7 @@ class HeldBlocks:
         self._held[block] = _Held(whole, copy_id, memory_owner)
 
     def remove(self, block: int, copy_id: int) -> None:
-        # The copy_id keeps a slow drop from undoing a newer load.
+        # The id keeps a slow drop from removing a newer copy.
         if block in self._held and self._held[block].copy_id == copy_id:
             del self._held[block]
 
@@ -50,7 +51,7 @@ class HeldBlocks:
         held = self._held[block]
         if reuse and (start, stop) in held.views:
             return held.views[start, stop]
-        part = held.whole._between(start - held.whole.rows.start, stop - held.whole.rows.start)
+        part = rows_of(held.whole, start - held.whole.rows.start, stop - held.whole.rows.start)
         if reuse:
             if len(held.views) >= _VIEWS_KEPT:
                 del held.views[next(iter(held.views))]
@@ -61,10 +62,10 @@ class HeldBlocks:
         self,
         operation: Operation,
         function: RowFunction | None,
-        spans: Sequence[tuple[int, int, int]],
-        args: Sequence[Any],
+        spans: Sequence[Span],
+        args: Sequence[object],
         cancelled: Callable[[], bool],
-    ) -> tuple[list[Any] | None, float]:
+    ) -> tuple[list[object] | None, float]:
         """One value per span and 1.0, or None and the fraction done when the call was cancelled."""
         # A user's function gets a fresh view, so that nothing it does to one outlives the call.
         parts = [self.part(*span, reuse=function is None) for span in spans]
@@ -73,33 +74,26 @@ class HeldBlocks:
         else:
             tasks = list(enumerate(parts))
 
-        def run(task: tuple[int, Part]) -> Any:
+        def run(task: tuple[int, Part]) -> object:
             i, panel = task
-            if cancelled():
-                return None
-            if operation.kernel is None:
-                assert function is not None
-                return apply_function(operation, function, panel, args[i])
-            first = parts[i].rows.start
-            arg = args[i][panel.rows.start - first : panel.rows.stop - first] if operation.row_aligned else args[i]
-            return operation.kernel(panel, arg)
+            return None if cancelled() else apply(operation, function, panel, args[i], parts[i].rows.start)
 
         # BLAS has its own threads; SciPy's sparse products have none.
-        threaded = function is None and not is_dense(parts[0].x) and size_in_bytes(parts[0].x) > 2**18
+        threaded = function is None and not isinstance(parts[0].x, np.ndarray) and size_in_bytes(parts[0].x) > 2**18
         results = self._pool.map(run, tasks) if self._pool and threaded else map(run, tasks)
-        gathered: list[list[Any]] = [[] for _ in parts]
+        gathered: list[list[object]] = [[] for _ in parts]
         for done, ((i, _), result) in enumerate(zip(tasks, results, strict=True)):
             if result is None:
                 sizes = [size_in_bytes(panel.x) for _, panel in tasks]
                 return None, sum(sizes[:done]) / sum(sizes)
-            if operation.summed and gathered[i]:
-                gathered[i][0] += result
+            if operation.summed and gathered[i] and isinstance(total := gathered[i][0], np.ndarray):
+                total += result
             else:
                 gathered[i].append(result)
         return [values[0] if len(values) == 1 else combine(operation, values) for values in gathered], 1.0
 
     def _panels(self, part: Part) -> list[Part]:
-        if is_dense(part.x):
-            return list(part._pieces(_PANEL_BYTES * max(1, self._threads), fewest_rows=64))
+        if isinstance(part.x, np.ndarray):
+            return list(cut_into_panels(part, _PANEL_BYTES * max(1, self._threads), fewest_rows=64))
         per_thread = max(size_in_bytes(part.x) // max(1, self._threads) + 1, _SMALLEST_THREADED_BYTES)
-        return list(part._pieces(min(per_thread, max(_PANEL_BYTES, 64 * part.x.shape[1]))))
+        return list(cut_into_panels(part, min(per_thread, max(_PANEL_BYTES, 64 * part.x.shape[1]))))

@@ -11,7 +11,7 @@ import numpy as np
 
 from usec_ray.errors import InputError
 from usec_ray.kernels.products import gram_product, product, transposed_product
-from usec_ray.kernels.views import Part, stack
+from usec_ray.kernels.views import Part, Rows, stack
 
 RowFunction = Callable[[Part, Any], Any]
 
@@ -43,7 +43,7 @@ class Reduction:
     function: RowFunction
     combine: Callable[[Any, Any], Any]
 
-    def __call__(self, part: Part, arg: Any) -> list[Any]:
+    def __call__(self, part: Part, arg: object) -> list[object]:
         return [self.function(part, arg)]
 
 
@@ -52,13 +52,22 @@ def function_name(function: object) -> str:
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
-def apply_function(operation: Operation, function: RowFunction, part: Part, arg: Any) -> Any:
+def apply(operation: Operation, function: RowFunction | None, part: Part, arg: Any, first_row: int) -> object:
+    """One part's result. The argument of a row-aligned operation begins at `first_row`."""
+    if function is not None:
+        return _apply_function(operation, function, part, arg)
+    assert operation.kernel is not None
+    rows = slice(part.rows.start - first_row, part.rows.stop - first_row)
+    return operation.kernel(part, arg[rows] if operation.row_aligned else arg)
+
+
+def _apply_function(operation: Operation, function: RowFunction, part: Part, arg: object) -> object:
     """Call a user's function, and check that its result can be combined with the others."""
     if operation == REDUCE_ROWS:
         return function(part, arg)
     check = _summand if operation.summed else _per_row
 
-    def checked(value: Any) -> Any:
+    def checked(value: object) -> object:
         if isinstance(value, tuple):
             return tuple(map(checked, value))
         return check(value, part, function_name(function))
@@ -66,7 +75,7 @@ def apply_function(operation: Operation, function: RowFunction, part: Part, arg:
     return checked(function(part, arg))
 
 
-def _per_row(value: Any, part: Part, name: str) -> Any:
+def _per_row(value: Any, part: Part, name: str) -> object:
     rows, result = part.x.shape[0], value if hasattr(value, "tocsr") else np.asarray(value)
     if result.shape[:1] != (rows,):
         found = "None" if value is None else f"shape {result.shape}"
@@ -77,7 +86,7 @@ def _per_row(value: Any, part: Part, name: str) -> Any:
     return result
 
 
-def _summand(value: Any, part: Part, name: str) -> Any:
+def _summand(value: object, part: Part, name: str) -> object:
     if type(value) in (int, float, complex):
         return value
     array = value.toarray() if hasattr(value, "toarray") else np.array(value)
@@ -115,7 +124,7 @@ def combine(operation: Operation, values: Sequence[Any], function: RowFunction |
     return total
 
 
-def _structure(value: Any, summed: bool) -> str:
+def _structure(value: Rows | tuple[Rows, ...], summed: bool) -> str:
     if isinstance(value, tuple):
         return f"a tuple of [{', '.join(_structure(item, summed) for item in value)}]"
-    return f"shape {np.shape(value)}" if summed else f"rows of shape {value.shape[1:]}"
+    return f"shape {getattr(value, 'shape', ())}" if summed else f"rows of shape {value.shape[1:]}"

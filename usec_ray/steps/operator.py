@@ -5,11 +5,10 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from usec_ray.errors import InputError
@@ -27,8 +26,8 @@ from usec_ray.steps.operation import (
 )
 
 
-def _fitting(x: Any, length: int, matrix: LinearOperator) -> Any:
-    x = x.toarray() if issparse(x) else np.asanyarray(x)
+def _fitting(operand: ArrayLike, length: int, matrix: LinearOperator) -> Array:
+    x = np.asanyarray(operand.toarray() if hasattr(operand, "toarray") else operand)
     if x.ndim not in (1, 2) or x.shape[0] != length:
         raise InputError(
             f"dimension mismatch: a matrix of shape {matrix.shape} needs an operand of shape "
@@ -40,28 +39,34 @@ def _fitting(x: Any, length: int, matrix: LinearOperator) -> Any:
 class _Checked(LinearOperator):  # type: ignore[misc]
     """SciPy's operator, with the shapes in its errors."""
 
-    def matvec(self, x: ArrayLike) -> Any:
-        return super().matvec(_fitting(x, self.shape[1], self))
+    def matvec(self, x: ArrayLike) -> Array:
+        product: Array = super().matvec(_fitting(x, self.shape[1], self))
+        return product
 
-    def matmat(self, X: ArrayLike) -> Any:
-        return super().matmat(_fitting(X, self.shape[1], self))
+    def matmat(self, X: ArrayLike) -> Array:
+        product: Array = super().matmat(_fitting(X, self.shape[1], self))
+        return product
 
-    def rmatvec(self, x: ArrayLike) -> Any:
-        return super().rmatvec(_fitting(x, self.shape[0], self))
+    def rmatvec(self, x: ArrayLike) -> Array:
+        product: Array = super().rmatvec(_fitting(x, self.shape[0], self))
+        return product
 
-    def rmatmat(self, X: ArrayLike) -> Any:
-        return super().rmatmat(_fitting(X, self.shape[0], self))
+    def rmatmat(self, X: ArrayLike) -> Array:
+        product: Array = super().rmatmat(_fitting(X, self.shape[0], self))
+        return product
 
-    def _matvec(self, x: Array) -> Any:
-        return self._matmat(np.asarray(x).reshape(-1))
+    def _matvec(self, x: Array) -> Array:
+        return np.asarray(self._matmat(np.asarray(x).reshape(-1)))
 
-    def _rmatvec(self, x: Array) -> Any:
-        return self._rmatmat(np.asarray(x).reshape(-1))
+    def _rmatvec(self, x: Array) -> Array:
+        return np.asarray(self._rmatmat(np.asarray(x).reshape(-1)))
 
 
 class Matrix(_Checked):
     """A SciPy `LinearOperator` whose every product is one step over the rows."""
 
+    shape: tuple[int, int]
+    dtype: np.dtype
     has_targets: bool
     columns: list[str] | None = None
     """The names of the columns, if the source has them."""
@@ -70,18 +75,22 @@ class Matrix(_Checked):
     passes = 0
     """Steps over the rows so far."""
 
-    def _pass(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+    if TYPE_CHECKING:
+
+        def __matmul__(self, w: ArrayLike) -> Array: ...
+
+    def _pass(self, operation: Operation, arg: object, function: RowFunction | None = None) -> Any:
         self.passes += 1
         return self._step(operation, arg, function)
 
-    def _step(self, operation: Operation, arg: Any, function: RowFunction | None = None) -> Any:
+    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
         raise NotImplementedError
 
-    def gram(self, w: ArrayLike) -> Any:
+    def gram(self, w: ArrayLike) -> Array:
         """X^H (X w) in one step that reads the data once. `w` has shape (n,) or (n, k)."""
         return self._multiply(GRAM, _fitting(w, self.shape[1], self), self.shape[1])
 
-    def map_rows(self, fn: RowFunction, arg: Any = None) -> Any:
+    def map_rows(self, fn: RowFunction, arg: object = None) -> Any:
         """`fn(part, arg)` on row ranges, concatenated in row order.
 
         `fn` returns one entry per row, as an array or a tuple of arrays. It must be pure: it may run
@@ -89,55 +98,57 @@ class Matrix(_Checked):
         """
         return self._pass(MAP_ROWS, arg, _require_function(fn))
 
-    def sum_rows(self, fn: RowFunction, arg: Any = None) -> Any:
+    def sum_rows(self, fn: RowFunction, arg: object = None) -> Any:
         """Like `map_rows`, but summed, each row once. `fn` returns a number, an array or a tuple of them."""
         return self._pass(SUM_ROWS, arg, _require_function(fn))
 
-    def reduce_rows(self, fn: RowFunction, arg: Any = None, combine: Callable[[Any, Any], Any] = operator.add) -> Any:
+    def reduce_rows(
+        self, fn: RowFunction, arg: object = None, combine: Callable[[Any, Any], Any] = operator.add
+    ) -> Any:
         """Like `sum_rows`, for any values that can be pickled. `combine(a, b)` must be associative and commutative."""
         if not callable(combine):
             raise InputError(f"combine must be a function of two results, not {type(combine).__name__}.")
         return reduce(combine, self._pass(REDUCE_ROWS, arg, Reduction(_require_function(fn), combine)))
 
-    def _multiply(self, operation: Operation, x: Any, length: int) -> Any:
+    def _multiply(self, operation: Operation, x: Array, length: int) -> Array:
         x = np.asarray(x)
         dtype = np.result_type(self.dtype, x.dtype) if x.dtype.kind in "biufc" else x.dtype
         if dtype.char not in "fdFD":
             raise InputError(f"Cannot multiply by values of type {x.dtype}. Convert them to float or complex.")
         if x.size == 0:
             return np.zeros((length, 0), dtype)
-        return self._pass(operation, np.ascontiguousarray(x, dtype))
+        return np.asarray(self._pass(operation, np.ascontiguousarray(x, dtype)))
 
-    def _matmat(self, X: Array) -> Any:
+    def _matmat(self, X: Array) -> Array:
         return self._multiply(PRODUCT, X, self.shape[0])
 
-    def _transposed_product(self, X: Array) -> Any:
+    def _transposed_product(self, X: Array) -> Array:
         return self._multiply(TRANSPOSED, X, self.shape[1])
 
-    def _rmatmat(self, X: Array) -> Any:
+    def _rmatmat(self, X: Array) -> Array:
         if self.dtype.kind != "c":
             return self._transposed_product(X)
         return self._transposed_product(np.conj(X)).conj()
 
     def _adjoint(self) -> _Flipped:
-        return _Flipped(self, conjugate=True)
+        return _Flipped(self, self._rmatmat, self._matmat)
 
     def _transpose(self) -> _Flipped:
-        return _Flipped(self, conjugate=False)
+        return _Flipped(self, self._transposed_product, lambda x: self._matmat(np.conj(x)).conj())
 
 
 class _Flipped(_Checked):
     """The transpose or the adjoint, on the same blocks."""
 
-    def __init__(self, matrix: Matrix, conjugate: bool) -> None:
+    def __init__(self, matrix: Matrix, times: Callable[[Array], Array], adjoint_times: Callable[[Array], Array]):
         super().__init__(matrix.dtype, matrix.shape[::-1])
-        self._matrix, self._conjugate = matrix, conjugate
+        self._times, self._adjoint_times = times, adjoint_times
 
-    def _matmat(self, X: Array) -> Any:
-        return self._matrix._rmatmat(X) if self._conjugate else self._matrix._transposed_product(X)
+    def _matmat(self, X: Array) -> Array:
+        return self._times(X)
 
-    def _rmatmat(self, X: Array) -> Any:
-        return self._matrix._matmat(X) if self._conjugate else self._matrix._matmat(np.conj(X)).conj()
+    def _rmatmat(self, X: Array) -> Array:
+        return self._adjoint_times(X)
 
 
 def _require_function(fn: RowFunction) -> RowFunction:

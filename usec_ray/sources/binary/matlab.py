@@ -64,8 +64,11 @@ def _read_hdf5_matlab(url: str, options: ReadOptions, purpose: Purpose) -> tuple
         if hasattr(item, "shape"):
             return key, numbers(item).T
         require_memory(url, 8 * max(shapes[key]), purpose.copies)
-        indices = (numbers(item[part]).astype(np.int64) for part in ("ir", "jc"))
-        return key, csc_array((numbers(item["data"]), *indices) if "data" in item else shapes[key], shape=shapes[key])
+        shape = shapes[key][0], shapes[key][1]
+        if "data" not in item:
+            return key, csc_array(shape)
+        rows, pointers = (numbers(item[part]).astype(np.int64) for part in ("ir", "jc"))
+        return key, csc_array((numbers(item["data"]), rows, pointers), shape=shape)
 
 
 def read_matlab(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:

@@ -45,7 +45,7 @@ class RawRows(FileSource):
         return out
 
 
-def read_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = read(file)
     if min(shape, default=0) < 0:
@@ -53,7 +53,7 @@ def read_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.d
     return shape, fortran, dtype
 
 
-def refuse_objects(dtype: np.dtype[Any], name: str) -> None:
+def refuse_objects(dtype: np.dtype, name: str) -> None:
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled Python objects, which are never loaded. Save a numeric array.")
 

@@ -27,7 +27,7 @@ class Archive:
     def __init__(self, file: IO[bytes], url: str, copies: int = 1) -> None:
         self._zip, self._url, self._copies = zipfile.ZipFile(file), url, copies
         self.shapes: dict[str, tuple[int, ...]] = {}
-        self.dtypes: dict[str, np.dtype[Any]] = {}
+        self.dtypes: dict[str, np.dtype] = {}
         for member in self._zip.namelist():
             if member.endswith(".npy"):
                 with self._zip.open(member) as stream:

@@ -32,9 +32,9 @@ class _Parquet(FileSource):
             raise InputError(f"{url} has two columns of one name. Rename one.")
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self._starts = [0, *accumulate(sizes)]
-        self._keep({field.name: str(field.type) for field in schema if field.name not in index})
+        self.keep({field.name: str(field.type) for field in schema if field.name not in index})
 
-    def _keep(self, types: dict[str, str]) -> None:
+    def keep(self, types: dict[str, str]) -> None:
         self._types, self.names = types, list(types)
         self.shape = matrix_shape((self._starts[-1], len(types)), self.name)
         self.dtype = np.dtype(np.float32 if set(types.values()) <= {"float", "halffloat"} else np.float64)
@@ -76,7 +76,7 @@ class _Parquet(FileSource):
 
     def select(self, columns: list[int]) -> Source:
         selected = copy.copy(self)
-        selected._keep({self.names[index]: self._types[self.names[index]] for index in columns})
+        selected.keep({self.names[index]: self._types[self.names[index]] for index in columns})
         return selected
 
     def text_columns(self) -> list[int]:

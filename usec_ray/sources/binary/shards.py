@@ -78,7 +78,7 @@ class _Stacked(Source):
             self._indptr = np.cumsum(np.concatenate([[0], *lengths]), dtype=np.int64)
         return self._indptr
 
-    def _read(self, start: int, stop: int) -> Any:
+    def raw_rows(self, start: int, stop: int) -> Any:
         wanted = [
             (part, max(start, first) - first, min(stop, first + part.shape[0]) - first, first)
             for part, first in zip(self._parts, self._starts, strict=False)

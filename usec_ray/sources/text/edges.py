@@ -185,7 +185,7 @@ class Edges(Entries):
         return matrix
 
     def dataset(self, source: Source) -> Dataset:
-        notes = {
+        notes: dict[str, object] = {
             "edges": self._count,
             "weighted": self._weighted,
             "directed": not self._options.undirected,

@@ -1,0 +1,63 @@
+"""Ray's actors behind types, so that a call to one is checked like any other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+if TYPE_CHECKING:
+    from ray import ObjectRef
+
+A = TypeVar("A", covariant=True)
+P = ParamSpec("P")
+R = TypeVar("R")
+S = TypeVar("S")
+
+
+@cache
+def _remote_class(kind: type) -> Any:
+    return ray.remote(**getattr(kind, "RAY_OPTIONS", {}), num_cpus=0)(kind)
+
+
+class Actor(Generic[A]):
+    """An instance of a plain class, in a process of its own. The class may have `RAY_OPTIONS`."""
+
+    def __init__(self, handle: Any) -> None:
+        self._handle = handle
+
+    @staticmethod
+    def start(kind: type[S], node_id: str | None = None, **options: object) -> Actor[S]:
+        """By default on this node. No CPU is reserved, so that more workers than cores can run."""
+        strategy = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
+        plain: type = kind
+        remote = _remote_class(plain).options(scheduling_strategy=strategy, enable_task_events=False, **options)
+        return Actor(remote.remote())
+
+    def call(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> ObjectRef[R]:
+        ref: ObjectRef[R] = getattr(self._handle, method.__name__).remote(*args, **kwargs)
+        return ref
+
+    def call_for_two(
+        self, method: Callable[Concatenate[A, P], tuple[R, S]], *args: P.args, **kwargs: P.kwargs
+    ) -> tuple[ObjectRef[R], ObjectRef[S]]:
+        """For a method with `num_returns=2`, whose values can be fetched apart."""
+        first, second = getattr(self._handle, method.__name__).remote(*args, **kwargs)
+        return first, second
+
+    def kill(self) -> None:
+        ray.kill(self._handle)
+
+
+def in_group(name: str, num_returns: int = 1) -> Callable[[S], S]:
+    """Run an actor's method on the threads of this concurrency group."""
+    decorator: Callable[[S], S] = ray.method(concurrency_group=name, num_returns=num_returns)  # type: ignore[assignment]
+    return decorator
+
+
+def stored(value: S) -> S:
+    """Put an argument of many calls into the object store once. Ray gives each method the value itself."""
+    return ray.put(value)  # type: ignore[return-value]
