@@ -72,7 +72,7 @@ def factorise(square: Rows | coo_array | dia_array) -> Inverse | None:
         if not factors[0].diagonal().all():
             raise np.linalg.LinAlgError("singular")
         return lambda b: np.asarray(lu_solve(factors, b, check_finite=False))
-    if not _costs.fits_driver(*square.shape) and not _costs.fits_driver(_envelope(square) // 2, 1):
+    if not _costs.fits_driver(*square.shape) and not _costs.fits_driver(_envelope(square.tocsr()) // 2, 1):
         return None
     try:
         lu = splu(square.tocsc())

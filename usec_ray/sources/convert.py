@@ -20,7 +20,7 @@ from usec_ray.sources.binary import shards
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.opening import open_reader, opening, select_columns
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.text.entries import Entries
+from usec_ray.sources.entries import Entries
 from usec_ray.sources.text.tables import Table
 from usec_ray.sources.values import computable, require_finite
 

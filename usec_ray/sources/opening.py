@@ -18,7 +18,7 @@ from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.objects import from_object
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text import edges, libsvm, matrix_market
-from usec_ray.sources.text.entries import Entries
+from usec_ray.sources.entries import Entries
 from usec_ray.sources.text.file import TextFile
 from usec_ray.sources.text.tables import Table
 

@@ -17,7 +17,7 @@ from usec_ray.kernels.views import Array
 from usec_ray.sources.base import Source
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.text.entries import Batch, Entries
+from usec_ray.sources.entries import Batch, Entries
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import decimal_evidence, is_missing, is_number, parse_number, why_not_a_number
 from usec_ray.sources.text.table_layout import Record, choose_delimiter, records

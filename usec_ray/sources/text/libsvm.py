@@ -12,7 +12,7 @@ from usec_ray.sources.base import Source
 from usec_ray.sources.columns import encode_targets
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.options import Purpose
-from usec_ray.sources.text.entries import Batch, Entries
+from usec_ray.sources.entries import Batch, Entries
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import NUMBER, is_missing, parse_number
 

@@ -18,7 +18,7 @@ from usec_ray.sources.base import InMemory, Source
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.memory import require_memory
 from usec_ray.sources.options import Purpose
-from usec_ray.sources.text.entries import Batch, Entries
+from usec_ray.sources.entries import Batch, Entries
 from usec_ray.sources.text.file import TextFile, shown
 from usec_ray.sources.text.numbers import NUMBER
 from usec_ray.sources.values import matrix_shape
