@@ -30,6 +30,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.get_closest_marker("own_ray") is not None)
 
 
+@pytest.fixture
+def text(tmp_path):
+    def write(content, name="file.txt"):
+        (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
 @pytest.fixture(scope="session")
 def data():
     if not (folder := os.environ.get("USEC_TEST_DATA")):

@@ -155,9 +155,9 @@ def test_only_the_missing_rows_are_sent_again(fault, kind, other):
 def test_speeds_are_learned_through_a_stall_at_every_step():
     sim = simulate([1, 2, 4])
     for step in range(24):
-        sim.freeze(step % 3, 1.0)
+        sim.freeze(step % 3, 5.0)
         checked_step(sim)
-        sim.idle(1.0)
+        sim.idle(5.0)
     speeds = [worker.speed for worker in sim.controller.summary().workers]
     assert sim.counts["hedge"] >= 20 and speeds == pytest.approx([3 / 7, 6 / 7, 12 / 7], rel=0.05)
 

@@ -15,37 +15,17 @@ import scipy.io
 import scipy.sparse as sp
 from helpers import normal
 from numpy.testing import assert_array_equal
+from reading import opened, values
 
 from usec_ray import InputError
 from usec_ray.sources import storage
 from usec_ray.sources.base import SourceChanged
 from usec_ray.sources.convert import convert
-from usec_ray.sources.opening import open_dataset
-from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.options import ReadOptions
 
 X = normal(23, 5)
 SPARSE = sp.csr_array(X * (X > 0.3))
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-
-
-def opened(source, graph=False, **options):
-    return open_dataset(source, None, ReadOptions(**options), Purpose(graph=graph))
-
-
-def dense(data):
-    """Through row access, in uneven pieces."""
-    rows = data.source.shape[0]
-    pieces = [data.source.read(a, b) for a, b in [(0, rows // 3), (rows // 3, rows)]]
-    return np.vstack([piece.toarray() if sp.issparse(piece) else piece for piece in pieces])
-
-
-@pytest.fixture
-def text(tmp_path):
-    def write(content, name="file.txt"):
-        (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
 
 
 def write_hdf5(path, x):
@@ -67,8 +47,8 @@ def write_shards(path, x):
 
 def write_tarball(path, x):
     with tarfile.open(path, "w:gz") as archive:
-        for name, values in (("m/m_b.mtx", x[:, :1]), ("m/m.mtx", x)):
-            scipy.io.mmwrite(file := io.BytesIO(), values)
+        for name, array in (("m/m_b.mtx", x[:, :1]), ("m/m.mtx", x)):
+            scipy.io.mmwrite(file := io.BytesIO(), array)
             (info := tarfile.TarInfo(name)).size = file.tell()
             archive.addfile(info, io.BytesIO(file.getvalue()))
 
@@ -97,10 +77,10 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_round_trip_with_columns_chosen_and_converted(name, tmp_path):
     WRITERS[name](path := tmp_path / name, X)
-    assert_array_equal(dense(opened(path)), X)
+    assert_array_equal(values(opened(path)), X)
     convert(str(path), str(tmp_path / "out"), ReadOptions(target="2", drop=[-1]), shard_bytes=200)
     for data in (opened(path, target="2", drop=[-1]), opened(tmp_path / "out")):
-        assert_array_equal(dense(data), X[:, [0, 2, 3]])
+        assert_array_equal(values(data), X[:, [0, 2, 3]])
         assert_array_equal(data.targets, X[:, 1])
 
 
@@ -111,7 +91,7 @@ def test_a_cut_off_file_is_refused(name, tmp_path):
     WRITERS[name](path := tmp_path / name, X)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(InputError, match=f"{name}.*cut off"):
-        dense(opened(path))
+        values(opened(path))
 
 
 @pytest.mark.parametrize("name", ["c.npy", "x.h5", "x.zarr", "x.parquet"])
@@ -123,7 +103,7 @@ def test_a_file_that_changed_is_noticed(name, tmp_path):
     else:
         WRITERS[name](path, 2 * X)
     with pytest.raises(SourceChanged):
-        dense(data)
+        values(data)
 
 
 def test_matlab_7_3(tmp_path):
@@ -139,8 +119,8 @@ def test_matlab_7_3(tmp_path):
         file["D"].attrs["MATLAB_class"] = np.bytes_("double")
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
-    assert_array_equal(dense(opened(path)), SPARSE.toarray())
-    assert_array_equal(dense(opened(path, key="D")), X)
+    assert_array_equal(values(opened(path)), SPARSE.toarray())
+    assert_array_equal(values(opened(path, key="D")), X)
 
 
 def test_python_objects(tmp_path):
@@ -153,12 +133,12 @@ def test_python_objects(tmp_path):
     np.save(tmp_path / "x.npy", X)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
     assert opened(mapped).source.portable
-    assert_array_equal(dense(opened(mapped)), X)
-    assert_array_equal(dense(opened(mapped[4:])), X[4:])
-    assert_array_equal(dense(opened(Own())), SPARSE.toarray())
+    assert_array_equal(values(opened(mapped)), X)
+    assert_array_equal(values(opened(mapped[4:])), X[4:])
+    assert_array_equal(values(opened(Own())), SPARSE.toarray())
     frame = pytest.importorskip("pandas").DataFrame({"a": [1, 2], "kind": ["y", "x"], "b": [0.5, 1.5]})
     data = opened(frame, target="kind")
-    assert (dense(data).tolist(), data.targets.tolist()) == ([[1, 0.5], [2, 1.5]], [1, 0])
+    assert (values(data).tolist(), data.targets.tolist()) == ([[1, 0.5], [2, 1.5]], [1, 0])
     assert (data.columns, data.classes) == (["a", "b"], ["x", "y"])
     with pytest.raises(InputError, match="'kind' holds text"):
         opened(frame)
@@ -166,7 +146,7 @@ def test_python_objects(tmp_path):
 
 def test_repeated_sparse_entries_add_up_and_the_input_is_untouched():
     x = sp.csr_array(([1.0, 2.0, 4.0], [1, 0, 1], [0, 3]), shape=(1, 2))
-    assert dense(opened(x)).tolist() == [[2, 5]] and x.nnz == 3
+    assert values(opened(x)).tolist() == [[2, 5]] and x.nnz == 3
 
 
 TABLE = "größe,b,kind\n1.5,-2,x\n1234.25,4e-1,y\n"
@@ -197,7 +177,7 @@ TABLE = "größe,b,kind\n1.5,-2,x\n1234.25,4e-1,y\n"
 )
 def test_tables_as_people_save_them(text, content):
     data = opened(text(content), target="kind")
-    assert dense(data).tolist() == [[1.5, -2], [1234.25, 0.4]]
+    assert values(data).tolist() == [[1.5, -2], [1234.25, 0.4]]
     assert (data.columns, data.classes, data.targets.tolist()) == (["größe", "b"], ["x", "y"], [0, 1])
 
 
@@ -249,7 +229,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
     ],
 )
 def test_matrix_market(text, content, expected):
-    assert dense(opened(text(content))).tolist() == expected
+    assert values(opened(text(content))).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -283,12 +263,12 @@ def test_broken_matrix_market(text, content, message):
 )
 def test_edge_lists(text, content, ids, expected):
     data = opened(text(content), graph=True)
-    assert (data.ids.tolist(), dense(data).tolist()) == (ids, expected)
+    assert (data.ids.tolist(), values(data).tolist()) == (ids, expected)
 
 
 def test_undirected_edges_and_adjacency_lists(text):
-    assert dense(opened(text("1 1 5\n1 2 3\n"), undirected=True)).tolist() == [[5, 3], [3, 0]]
-    assert dense(opened(text("1 2 3\n2\n3 1\n"), format="adjacency")).tolist() == [[0, 1, 1], [0, 0, 0], [1, 0, 0]]
+    assert values(opened(text("1 1 5\n1 2 3\n"), undirected=True)).tolist() == [[5, 3], [3, 0]]
+    assert values(opened(text("1 2 3\n2\n3 1\n"), format="adjacency")).tolist() == [[0, 1, 1], [0, 0, 0], [1, 0, 0]]
 
 
 @pytest.mark.parametrize(
@@ -312,7 +292,7 @@ def test_libsvm_read_and_converted(tmp_path, zero_based):
     datasets.dump_svmlight_file(SPARSE.toarray(), labels, str(tmp_path / "x"), zero_based=zero_based, comment="hi")
     assert len(convert(str(tmp_path / "x"), str(tmp_path / "out"), ReadOptions(), shard_bytes=100)["shards"]) > 3
     for data in (opened(tmp_path / "x"), opened(tmp_path / "out")):
-        np.testing.assert_allclose(dense(data), SPARSE.toarray(), rtol=1e-15)
+        np.testing.assert_allclose(values(data), SPARSE.toarray(), rtol=1e-15)
         assert_array_equal(data.targets, labels)
 
 
@@ -322,7 +302,7 @@ def test_converting_an_unsorted_edge_list_in_many_batches(tmp_path):
     convert(str(tmp_path / "g.edges"), str(tmp_path / "out"), ReadOptions(), shard_bytes=200_000)
     data, expected = opened(tmp_path / "out"), np.zeros((3000, 3000))
     expected[tuple(edges.T // 7)] = 1
-    assert_array_equal(dense(data), expected)
+    assert_array_equal(values(data), expected)
     assert_array_equal(data.ids, np.arange(3000) * 7)
 
 
@@ -336,13 +316,13 @@ def test_convert_overwrites_nothing_and_leaves_nothing_half_done(text, tmp_path)
 
 def test_version_1_shards_still_open():
     data = opened(FIXTURES / "shards-v1")
-    assert dense(data).tolist() == [[0, 2, 0], [0, 0, 0.5], [3, 0, 1]]
+    assert values(data).tolist() == [[0, 2, 0], [0, 0, 0.5], [3, 0, 1]]
     assert data.ids.tolist() == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "Upgrade"), ({"complete": False}, "did not finish"), ({"shards": ["../x.npy"]}, "outside")],
+    [({"version": 3}, "Upgrade"), ({"complete": False}, "did not finish"), ({"shards": ["../x.npy"]}, "outside")],
 )
 def test_a_bad_manifest_is_refused(text, tmp_path, change, message):
     manifest = convert(str(text("1,2\n")), str(tmp_path / "out"), ReadOptions())
@@ -389,7 +369,7 @@ def test_passing_storage_errors_are_retried(monkeypatch):
         return read(*arguments, **options)
 
     monkeypatch.setattr(MemoryFileSystem, "cat_file", flaky)
-    assert_array_equal(dense(opened("memory://flaky/x.npy")), X)
+    assert_array_equal(values(opened("memory://flaky/x.npy")), X)
     assert not failures
 
 
@@ -399,4 +379,4 @@ def test_every_format_from_s3(name, s3, tmp_path):
     WRITERS[name](tmp_path / name, X)
     for file in filter(Path.is_file, tmp_path.rglob("*")):
         s3.upload_file(str(file), "bucket", f"formats/{file.relative_to(tmp_path)}")
-    assert_array_equal(dense(opened(f"s3://bucket/formats/{name}")), X)
+    assert_array_equal(values(opened(f"s3://bucket/formats/{name}")), X)

@@ -11,9 +11,10 @@ from usec_ray.cli.running import Run
 from usec_ray.errors import InputError
 from usec_ray.execution.result import Result
 from usec_ray.kernels.views import Array
+from usec_ray.sources.columns import are_booleans
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.generated import SymmetricMatrix
-from usec_ray.sources.text.numbers import parse_number
+from usec_ray.sources.numbers import parse_number
 
 _CLASSES: dict[str, Any] = {getattr(jobs, name).name: getattr(jobs, name) for name in jobs.__all__}
 _ONLY_IN_FILES = {
@@ -44,7 +45,11 @@ class BuiltInRun(Run):
 
     def prepare(self, data: Dataset) -> None:
         self.job.check(data.source.shape, data.targets is not None)
-        if data.classes is not None and self.job.name in ("lstsq", "solve"):
+        if (
+            data.classes
+            and not (len(data.classes) == 2 and are_booleans(data.classes))
+            and self.job.name in ("lstsq", "solve")
+        ):
             raise InputError(
                 f"{self.job.name} needs a numeric target, but this one holds text. For classes, use logistic."
             )
@@ -58,7 +63,10 @@ class BuiltInRun(Run):
         fields = {name: value for name, value in super().shown(result).items() if name not in _ONLY_IN_FILES}
         if self.graph:
             order = np.argsort(-result.scores, kind="stable")[: self._top]
-            fields["top"] = [{"id": result.ids[i].item(), "score": float(result.scores[i])} for i in order]
+            fields["top"] = [
+                {"id": name, "score": score}
+                for name, score in zip(result.ids[order].tolist(), result.scores[order].tolist(), strict=True)
+            ]
         if not self.values["as_json"]:
             fields.pop("warning", None)  # It has been logged.
         if not self.values["as_json"] and fields.pop("columns", None) and "coefficients" in fields:

@@ -71,7 +71,7 @@ def matrix_bytes(text: str) -> float:
 class _FormatOption(click.Option):
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
         # Imported only here, because the readers are slow to import.
-        from usec_ray.sources.opening import FORMATS
+        from usec_ray.sources.formats import FORMATS
 
         self.help = f"{', '.join(FORMATS)}. Default: by content and name."
         return super().get_help_record(ctx)
@@ -82,12 +82,17 @@ def reading_options() -> list[click.Option]:
         _FormatOption(["--format"]),
         option("--target", "The target column: a name, or a number from 1 (-1 is the last).", metavar="COLUMN"),
         option("--drop", "Columns to leave out. May be repeated.", metavar="COLUMN,...", multiple=True),
-        option("--key", "Which array, in a file with several."),
+        option("--key", "Which array of a file, or which split of a folder."),
         option("--header/--no-header", "Whether a table has a header. Default: detected.", default=None),
         option("--delimiter", "One character, 'tab' or 'space'. Default: detected."),
         option("--decimal", "The decimal mark, '.' or ','. Default: detected."),
         option("--encoding", "Default: by byte-order mark, else UTF-8, else cp1252."),
-        option("--undirected", "Each line of an edge list is an edge both ways.", is_flag=True),
+        option(
+            "--undirected/--directed",
+            "Whether each edge goes both ways. Default: as the file says, else directed.",
+            default=None,
+        ),
+        option("--weight", "The column of an edge list that holds the weights. Default: detected.", metavar="COLUMN"),
     ]
 
 

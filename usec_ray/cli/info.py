@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,12 +10,32 @@ from usec_ray.cli.common import json_option, option, print_fields, reading_optio
 from usec_ray.errors import format_bytes
 from usec_ray.policy import DEFAULT_REPLICAS
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+    from usec_ray.kernels.views import Rows
+    from usec_ray.sources.base import Source
+
 _CHEAP_BYTES = 2**27
+_ROWS_SHOWN, _COLUMNS_SHOWN = 3, 8
 
 
-def _symmetry(x: Any) -> str:
-    def equal(other: Any) -> bool:
-        return not (x != other).sum()
+def _first_rows(source: Source) -> list[list[object]]:
+    """As they are read, with None for text."""
+    from usec_ray.kernels.views import dense
+
+    rows = dense(source.read(0, min(_ROWS_SHOWN, source.shape[0]))[:, :_COLUMNS_SHOWN]).tolist()
+    widths = source.widths() or [1] * _COLUMNS_SHOWN
+    text = {sum(widths[:j]) for j in source.text_columns() if j < len(widths)}
+    return [[None if j in text else value for j, value in enumerate(row)] for row in rows]
+
+
+def _symmetry(x: Rows) -> str:
+    import numpy as np
+
+    def equal(other: Rows | csc_array) -> bool:
+        difference = x - other
+        return not (difference if isinstance(difference, np.ndarray) else difference.data).any()
 
     if equal(x.T):
         return "symmetric"
@@ -30,7 +50,8 @@ def _describe(source: str, replicas: int, as_json: bool, **values: object) -> No
     matrix, (rows, columns) = data.source, data.source.shape
     with opening(source):
         size, indptr = matrix.size_in_bytes(), matrix.indptr()
-        x = data.read_all() if size <= _CHEAP_BYTES and "text_columns" not in data.notes else None
+        x = data.read_all() if size <= _CHEAP_BYTES and "text_columns" not in data.notes.facts else None
+        first_rows = _first_rows(matrix)
     stored = rows * columns if indptr is None else int(indptr[-1])
     shown = (lambda count: count) if as_json else format_bytes
     fields = {
@@ -49,7 +70,7 @@ def _describe(source: str, replicas: int, as_json: bool, **values: object) -> No
         "columns": data.columns,
         "classes": data.classes,
     }
-    print_fields({**fields, **data.notes}, as_json)
+    print_fields({**fields, **data.notes.fields(), "first_rows": first_rows}, as_json)
 
 
 info = click.Command(

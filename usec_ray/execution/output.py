@@ -14,6 +14,7 @@ from usec_ray.checkpoints.records import named_fields
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 from usec_ray.sources import storage
+from usec_ray.sources.values import text_array
 
 _VERSION = 1
 _LABELS = ("ids", "columns")
@@ -56,6 +57,12 @@ def _suffix(path: str) -> str:
     return "." + path.rsplit(".", 1)[-1].lower()
 
 
+def _array(value: object) -> Array:
+    if isinstance(value, list) and value and all(isinstance(item, str) for item in value):
+        return text_array(value)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+
+
 def _arrays(fields: Mapping[str, object], prefix: str = "") -> dict[str, Array]:
     """Every field as an array that loads without pickle: nested ones by dotted name, odd ones as JSON."""
     arrays = {}
@@ -64,7 +71,7 @@ def _arrays(fields: Mapping[str, object], prefix: str = "") -> dict[str, Array]:
             arrays.update(_arrays(nested, f"{prefix}{name}."))
         elif value is not None:
             try:
-                array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+                array = _array(value)
             except ValueError:
                 array = np.array(None)
             arrays[prefix + name] = np.array(json.dumps(jsonable(value))) if array.dtype.hasobject else array
@@ -114,13 +121,14 @@ def _csv(fields: Mapping[str, object]) -> bytes:
         header = [f"{column}_{part}" for column in header for part in ("real", "imag")]
         table = np.stack([table.real, table.imag], axis=-1).reshape(len(table), -1)
     rows = table.tolist()
-    label = next((key for key in _LABELS if np.asarray(fields.get(key, ())).shape == (len(rows),)), None)
+    labels = ("columns",) if name == "coefficients" else _LABELS
+    label = next((key for key in labels if _array(fields.get(key, ())).shape == (len(rows),)), None)
     label = None if name.endswith("values") else label  # Eigenvalues belong to no row or column.
     given = np.asarray(fields.get("intercept") if name == "coefficients" else None)
     intercept = np.asarray(jsonable(given)).ravel().tolist() if given.any() else None
     if label or intercept:
         header.insert(0, "id" if label == "ids" else "column")
-        names = np.asarray(fields[label]).tolist() if label else range(len(rows))
+        names = _array(fields[label]).tolist() if label else range(len(rows))
         rows = [[_as_text(text), *row] for text, row in zip(names, rows, strict=True)]
     if intercept:
         rows.append(["(intercept)", *intercept])

@@ -33,6 +33,8 @@ def _value_lines(value: object) -> list[str]:
     shown, more = list(value[:_ITEMS_SHOWN]), [f"... {len(value)} in all"] * (len(value) > _ITEMS_SHOWN)
     if shown and all(isinstance(item, dict) and item.keys() == shown[0].keys() for item in shown):
         return table_lines([list(item.values()) for item in shown]) + more
+    if shown and all(isinstance(item, list) and len(item) == len(shown[0]) for item in shown):
+        return table_lines([["-" if cell is None else cell for cell in item] for item in shown]) + more
     return [", ".join([*map(printable, shown[: 8 if more else None]), *more])]
 
 

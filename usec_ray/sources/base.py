@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Rows, dense, row_view
+from usec_ray.kernels.views import Array, Rows, row_view
 from usec_ray.sources import storage
 from usec_ray.sources.memory import machine_memory
 from usec_ray.sources.values import computable, matrix_shape, require_finite, working_dtype
@@ -31,6 +31,7 @@ class Source:
     sparse = False
     portable = True
     """Workers read their own rows. Otherwise the caller does, and hands them over."""
+    nan_means = "NaN"
 
     def raw_rows(self, start: int, stop: int) -> Any:
         """In any type or sparse format, and unchecked."""
@@ -45,7 +46,7 @@ class Source:
             return np.empty((0, self.shape[1]), self.dtype)
         with reading(self.name):
             x = computable(self.raw_rows(start, stop), self.dtype)
-        require_finite(x, self.name, start)
+        require_finite(x, self.name, start, self.nan_means)
         return x
 
     def block_bytes(self, ranges: Sequence[tuple[int, int]], indptr: Array | None) -> list[int]:
@@ -61,9 +62,20 @@ class Source:
         rows = max(1, int(limit_bytes / max(1.0, row_bytes)))
         return [(low, min(low + rows, stop)) for low in range(start, stop, rows)]
 
+    def cells(self, column: int, start: int, stop: int) -> Array:
+        """Part of one column, unchecked and in its own type, which may be text."""
+        with reading(self.name):
+            rows = self.raw_rows(start, stop)
+            return np.asarray(
+                rows.tocsr()[:, [column]].toarray().ravel() if hasattr(rows, "tocsr") else rows[:, column]
+            )
+
+    def cell_ranges(self, rows: int) -> list[tuple[int, int]]:
+        """Ranges in which `cells` reads nothing twice, of about so many rows where there is a choice."""
+        return self.ranges(0, self.shape[0], rows * 8 * min(self.shape[1], 8))
+
     def column(self, index: int) -> Array:
-        parts = (self.read(*rows)[:, [index]] for rows in self.ranges(0, self.shape[0]))
-        return np.concatenate([(part if isinstance(part, np.ndarray) else part.toarray()).ravel() for part in parts])
+        return np.concatenate([self.cells(index, *rows) for rows in self.cell_ranges(2**18)])
 
     def select(self, columns: list[int]) -> Source:
         return _Selected(self, columns)
@@ -71,12 +83,16 @@ class Source:
     def text_columns(self) -> list[int]:
         return []
 
+    def widths(self) -> list[int] | None:
+        """Where a column of the file can hold a vector: how many of the matrix each one makes."""
+        return None
+
 
 class _Selected(Source):
     def __init__(self, whole: Source, columns: list[int]) -> None:
         self._whole, self._columns = whole, columns
         self.name, self.shape, self.dtype = whole.name, (whole.shape[0], len(columns)), whole.dtype
-        self.sparse, self.portable = whole.sparse, whole.portable
+        self.sparse, self.portable, self.nan_means = whole.sparse, whole.portable, whole.nan_means
 
     def raw_rows(self, start: int, stop: int) -> Any:
         # Not `read`: a NaN in a dropped column is no fault.
@@ -88,6 +104,8 @@ class _Selected(Source):
 
 class InMemory(Source):
     portable = False
+    text: Sequence[int] = ()
+    """Columns of text that stand as zeros, in a table that is only being described."""
 
     def __init__(self, x: Any, name: str) -> None:
         self.name, self.dtype = name, working_dtype(x.dtype, name)
@@ -100,36 +118,49 @@ class InMemory(Source):
     def require_finite(self) -> None:
         """Every read checks this too, but by then Ray has been started."""
         if self.size_in_bytes() < machine_memory():
-            require_finite(self._x, self.name)
+            require_finite(self._x, self.name, nan_means=self.nan_means)
 
     def indptr(self) -> Array | None:
         return None if isinstance(self._x, np.ndarray) else self._x.indptr
 
-    def column(self, index: int) -> Array:
-        return dense(self._x[:, [index]]).ravel()
+    def text_columns(self) -> list[int]:
+        return list(self.text)
 
 
-class FileSource(Source):
-    """A file with row access, which is checked for changes around every read."""
+class WatchedFile:
+    """A file or folder that is checked for changes around every read."""
 
     def __init__(self, url: str, *, folder: bool = False) -> None:
-        self.name, self._folder = url, folder
+        self._url, self._folder = url, folder
         self._signature = storage.signature(url, folder=folder)
         self.portable = not url.startswith("memory://")
 
-    def _read_unchanged(self, start: int, stop: int) -> Any:
-        raise NotImplementedError
-
-    def raw_rows(self, start: int, stop: int) -> Any:
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
         self._require_unchanged()
         try:
-            return self._read_unchanged(start, stop)
+            yield
         finally:
             self._require_unchanged()
 
     def _require_unchanged(self) -> None:
-        if storage.signature(self.name, folder=self._folder) != self._signature:
-            raise SourceChanged(self.name)
+        if storage.signature(self._url, folder=self._folder) != self._signature:
+            raise SourceChanged(self._url)
+
+
+class FileSource(Source):
+    """A file with row access."""
+
+    def __init__(self, url: str, *, folder: bool = False) -> None:
+        self.name, self._file = url, WatchedFile(url, folder=folder)
+        self.portable = self._file.portable
+
+    def _read_unchanged(self, start: int, stop: int) -> Rows:
+        raise NotImplementedError
+
+    def raw_rows(self, start: int, stop: int) -> Rows:
+        with self._file.unchanged():
+            return self._read_unchanged(start, stop)
 
 
 @contextmanager

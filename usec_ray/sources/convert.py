@@ -18,9 +18,10 @@ from usec_ray.planning.rows import RowWork
 from usec_ray.sources import storage
 from usec_ray.sources.binary import shards
 from usec_ray.sources.dataset import Dataset
-from usec_ray.sources.opening import open_reader, opening, select_columns
+from usec_ray.sources.entries import Batch, Entries
+from usec_ray.sources.graphs.graph import Graph
+from usec_ray.sources.opening import open_reader, opening, read_whole
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.entries import Entries
 from usec_ray.sources.text.tables import Table
 from usec_ray.sources.values import computable, require_finite
 
@@ -38,11 +39,11 @@ def _gathered(batches: Iterable[Rows], shard_bytes: int) -> Iterator[Rows]:
         yield stack(waiting)
 
 
-def _stored_batches(path: Path) -> Iterator[Any]:
+def _stored_batches(path: Path) -> Iterator[Batch]:
     if path.exists():
         with path.open("rb") as file:
             while file.peek(1):
-                yield tuple(np.load(file) for _ in range(3))
+                yield np.load(file), np.load(file), np.load(file)
 
 
 def _append(path: Path, batch: Iterable[Array]) -> None:
@@ -79,7 +80,7 @@ def _sorted_into_rows(entries: Entries, shard_bytes: int) -> Iterator[Rows]:
             parts = zip(nothing, *_stored_batches(Path(folder, str(bucket))), strict=True)
             row, column, value = map(np.concatenate, parts)
             shard = entries.assemble((row, column, value), int(count))
-            require_finite(shard, entries.file.url, int(starts[bucket]))
+            require_finite(shard, entries.name, int(starts[bucket]))
             yield computable(shard, shard.dtype)
 
 
@@ -94,7 +95,7 @@ class _Folder:
             raise InputError(f"{url} is not empty. Name a new folder: nothing is overwritten.")
         self.manifest: dict[str, Any] = {
             "format": shards.FORMAT,
-            "version": shards.VERSION,
+            "version": 1,
             "complete": False,
         }
         self.write_manifest()
@@ -110,6 +111,9 @@ class _Folder:
     def write(self, stem: str, x: Rows) -> str:
         from scipy.sparse import save_npz
 
+        if isinstance(x, np.ndarray) and x.dtype.hasobject:
+            self.manifest["version"] = 2
+            return self._write(f"{stem}.json", json.dumps(x.tolist()).encode())
         file = io.BytesIO()
         np.save(file, x, allow_pickle=False) if isinstance(x, np.ndarray) else save_npz(file, x, compressed=False)
         return self._write(f"{stem}.{'npy' if isinstance(x, np.ndarray) else 'npz'}", file.getvalue())
@@ -137,11 +141,12 @@ def convert(
     url, purpose = storage.absolute(source), Purpose()
     with opening(url):
         reader = open_reader(url, options, purpose)
-        picks_columns = options.target is not None or bool(options.drop)
-        if isinstance(reader, Entries) and (picks_columns or getattr(reader, "dense", False)):
-            reader = reader.read()
+        picks_columns = options.target is not None or (bool(options.drop) and not isinstance(reader, Graph))
+        streams = isinstance(reader, Entries) and not picks_columns and not getattr(reader, "dense", False)
+        if not streams and not isinstance(reader, Table):
+            reader = read_whole(reader, options, purpose)
         if isinstance(reader, Dataset):
-            whole = select_columns(reader, options, purpose).source
+            whole = reader.source
             batches = (whole.read(*rows) for rows in whole.ranges(0, whole.shape[0], shard_bytes))
             pieces: Iterable[Rows] = batches
         elif isinstance(reader, Table):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from usec_ray.kernels.views import Array, Rows
 from usec_ray.sources.base import Source
 from usec_ray.sources.memory import require_memory
+from usec_ray.sources.notes import Notes
 
 
 @dataclass
@@ -18,8 +20,14 @@ class Dataset:
     ids: Array | None = None
     classes: list[str] | None = None
     """The text that each code 0, 1, ... of the targets stands for."""
-    notes: dict[str, object] = field(default_factory=dict)
-    """How the file was understood."""
+    notes: Notes = field(default_factory=lambda: Notes(""))
+    beside: Mapping[str, Callable[[], Array]] = field(default_factory=dict)
+    """Values for each row that are no column of the matrix, but can be named as the target."""
+    exact: bool = False
+    """The columns were named on purpose, so none is taken for a stray index."""
+
+    def __post_init__(self) -> None:
+        self.notes.name = self.notes.name or self.source.name
 
     def labels(self) -> dict[str, object]:
         labels = {"columns": self.columns, "ids": self.ids, "classes": self.classes}

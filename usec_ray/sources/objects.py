@@ -1,8 +1,9 @@
-"""Sources that are Python objects: arrays, memory maps, frames and users' own."""
+"""Sources that are Python objects: arrays, memory maps, tables and users' own."""
 
 from __future__ import annotations
 
 import mmap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,30 +12,10 @@ from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 from usec_ray.sources.base import InMemory, Source
 from usec_ray.sources.binary.npy import RawRows
+from usec_ray.sources.binary.packing import FILL_MEANS
 from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.frames import from_anndata, from_arrow, from_pandas
 from usec_ray.sources.values import matrix_shape, working_dtype
-
-
-class _Frame(Source):
-    portable = False
-
-    def __init__(self, frame: Any) -> None:
-        self._frame, self.name = frame, "The data frame"
-        self.shape = matrix_shape(frame.shape, self.name)
-        kinds = {getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes if dtype.kind in "biufc"}
-        self.dtype = np.result_type(np.float32, *(working_dtype(kind, self.name) for kind in kinds))
-
-    def raw_rows(self, start: int, stop: int) -> Any:
-        return self._frame.iloc[start:stop].to_numpy(self.dtype, na_value=np.nan)
-
-    def column(self, index: int) -> Array:
-        return np.asarray(self._frame.iloc[:, index])
-
-    def select(self, columns: list[int]) -> Source:
-        return _Frame(self._frame.iloc[:, columns])
-
-    def text_columns(self) -> list[int]:
-        return [index for index, dtype in enumerate(self._frame.dtypes) if dtype.kind not in "biufc"]
 
 
 class _UsersOwn(Source):
@@ -54,6 +35,8 @@ class _UsersOwn(Source):
         except OSError as error:
             # With an error number it counts as a storage fault, and is tried again.
             raise OSError(error.errno or 5, str(error)) from error
+        if np.ma.is_masked(rows):
+            rows, self.nan_means = np.ma.filled(rows.astype(working_dtype(rows.dtype, self.name)), np.nan), FILL_MEANS
         rows = rows if hasattr(rows, "tocsr") else np.asarray(rows)
         if rows.shape != (stop - start, self.shape[1]):
             raise InputError(
@@ -64,17 +47,29 @@ class _UsersOwn(Source):
             raise InputError(f"{self.name} gave {rows.dtype} at row {start}, but {self.dtype} at row 0. Use one type.")
         return rows
 
-    def block_bytes(self, ranges: Any, indptr: Array | None) -> list[int]:
+    def block_bytes(self, ranges: Sequence[tuple[int, int]], indptr: Array | None) -> list[int]:
         if not self.sparse:
             return super().block_bytes(ranges, indptr)
         return [(stop - start) * self._sample_bytes for start, stop in ranges]
 
 
-def from_object(value: Any) -> Dataset:
+def is_anndata(value: object) -> bool:
+    return all(hasattr(value, name) for name in ("obs_names", "var_names", "layers"))
+
+
+def from_object(value: Any, key: str | None = None) -> Dataset:
+    if is_anndata(value):
+        return from_anndata(value, key, from_object)
     if isinstance(value, Source):
         return Dataset(value, "generated")
     if hasattr(value, "iloc") and hasattr(value, "columns"):
-        return Dataset(_Frame(value), "frame", columns=list(map(str, value.columns)))
+        return from_pandas(value)
+    if hasattr(value, "collect") and hasattr(type(value), "schema"):
+        raise InputError(
+            f"A {type(value).__name__} has not been computed yet. Collect it first, or save it as Parquet."
+        )
+    if hasattr(value, "schema") and hasattr(value, "__arrow_c_stream__"):
+        return from_arrow(value)
     if hasattr(value, "tocsr"):
         return Dataset(InMemory(value, "The matrix"), "sparse")
     if np.ma.is_masked(value):

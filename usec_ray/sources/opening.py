@@ -10,47 +10,17 @@ from typing import Any
 
 from usec_ray.errors import InputError, require_choice
 from usec_ray.kernels.views import Array, dense
-from usec_ray.sources import storage
+from usec_ray.sources import formats, storage
 from usec_ray.sources.base import InMemory, reading
-from usec_ray.sources.binary import hdf5, matlab, npy, npz, parquet, shards, zarr
-from usec_ray.sources.columns import choose_columns, encode_targets, text_column_error
+from usec_ray.sources.columns import encode_targets, select_columns
 from usec_ray.sources.dataset import Dataset
-from usec_ray.sources.objects import from_object
+from usec_ray.sources.formats import EDGE_FORMATS, FORMATS, GRAPH_OPTIONS, Reader
+from usec_ray.sources.graphs.from_table import TableOfEdges, holds_edges
+from usec_ray.sources.graphs.graph import Graph
+from usec_ray.sources.objects import from_object, is_anndata
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.text import edges, libsvm, matrix_market
-from usec_ray.sources.entries import Entries
 from usec_ray.sources.text.file import TextFile
 from usec_ray.sources.text.tables import Table
-
-_BINARY = {
-    "npy": npy.read_npy,
-    "npz": npz.read_npz,
-    "mat": matlab.read_matlab,
-    "hdf5": hdf5.read_hdf5,
-    "zarr": zarr.read_zarr,
-    "parquet": parquet.read_parquet,
-    "shards": shards.read_shards,
-}
-_GRAPHS = ("edges", "named-edges", "adjacency")
-FORMATS = (*_BINARY, "mtx", "csv", "tsv", "libsvm", *_GRAPHS)
-_MAGIC = {
-    b"\x93NUMPY": "npy",
-    b"PK\x03\x04": "npz",
-    b"MATLAB ": "mat",
-    b"\x89HDF": "hdf5",
-    b"PAR1": "parquet",
-}
-_BY_SUFFIX = {
-    **{name: name for name in ("npy", "npz", "mat", "hdf5", "parquet", "mtx", "libsvm", "edges")},
-    **{
-        "h5": "hdf5",
-        "mm": "mtx",
-        "svm": "libsvm",
-        "svmlight": "libsvm",
-        "edgelist": "edges",
-        "adjlist": "adjacency",
-    },
-}
 
 
 def read_options(given: dict[str, Any]) -> ReadOptions:
@@ -60,6 +30,12 @@ def read_options(given: dict[str, Any]) -> ReadOptions:
     options = ReadOptions(**given)
     if options.format is not None:
         require_choice("format", options.format, FORMATS)
+    if options.decimal is not None:
+        require_choice("decimal", options.decimal, (".", ","))
+    if isinstance(options.weight, bool):
+        raise InputError(
+            f"weight must name a column, and not be {options.weight}. To have no weights, drop the column."
+        )
     return options
 
 
@@ -75,89 +51,53 @@ def opening(url: str) -> Iterator[None]:
         raise InputError(f"Cannot read {url}: {error.strerror or error}. Check the path and your access.") from None
 
 
-def _suffix_format(url: str) -> str | None:
-    name = url.lower().removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")
-    return _BY_SUFFIX.get(name.rsplit(".", 1)[-1])
-
-
-def _binary_format(url: str) -> str | None:
-    if storage.is_folder(url):
-        return "zarr" if {"zarr.json", ".zarray", ".zgroup"}.intersection(storage.names_in(url)) else "shards"
-    with storage.open_file(url) as file:
-        head = file.read(8)
-    by_content = next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
-    return by_content or (name if (name := _suffix_format(url)) in _BINARY else None)
-
-
-def _text_format(file: TextFile, options: ReadOptions, purpose: Purpose) -> str:
-    if matrix_market.BANNER.search(file.sample):
-        return "mtx"
-    if named := _suffix_format(file.url):
-        return named
-    if libsvm.LOOKS_LIKE.search(file.sample):
-        return "libsvm"
-    graph = purpose.graph or options.undirected
-    return (
-        "edges" if edges.SNAP_HEADER.search(file.sample) or (graph and edges.looks_like_edges(file, options)) else "csv"
+def _as_asked(data: Dataset, obeyed: tuple[str, ...], options: ReadOptions, purpose: Purpose) -> Dataset | Graph:
+    """A table of any kind may be a list of edges."""
+    edges = options.format in EDGE_FORMATS or (formats.wants_graph(options, purpose) and holds_edges(data))
+    options.require_only(
+        (*obeyed, *(GRAPH_OPTIONS if edges else ())), data.source.name, "edges" if edges else data.format
     )
+    return TableOfEdges(data, options, purpose) if edges else data
 
 
-def open_reader(url: str, options: ReadOptions, purpose: Purpose) -> Dataset | Table | Entries:
-    """A binary file comes back as its dataset, and a text file as a reader that can stream."""
-    name = options.format or _binary_format(url)
-    if name in _BINARY:
-        return _BINARY[name](url, options, purpose)
+def open_reader(url: str, options: ReadOptions, purpose: Purpose) -> Reader:
+    if name := formats.binary_format(url, options.format):
+        data = formats.BINARY[name].read(url, options, purpose)
+        assert isinstance(data, Dataset)
+        return _as_asked(data, formats.BINARY[name].options, options, purpose)
     file = TextFile(url, options.encoding, options.key, purpose.vector)
-    name = name or _text_format(file, options, purpose)
-    if name in _GRAPHS:
-        return edges.Edges(file, dataclasses.replace(options, format=name), purpose)
-    if name == "mtx":
-        return matrix_market.MatrixMarket(file, purpose)
-    if name == "libsvm":
-        return libsvm.Libsvm(file, purpose)
-    return Table(file, dataclasses.replace(options, delimiter="\t") if name == "tsv" else options, purpose)
+    name = formats.text_format(file, options, purpose)
+    options.require_only(formats.TEXT[name].options, url, name)
+    return formats.TEXT[name].read(file, options, purpose)
 
 
-def select_columns(data: Dataset, options: ReadOptions, purpose: Purpose) -> Dataset:
-    """For every format but text tables, which choose while they parse."""
-    source = data.source
-    if options.target is not None or options.drop not in ((), []):
-        kept, target = choose_columns(options, data.columns, source.shape[1], source.name)
-        if target is not None:
-            if data.targets is not None:
-                raise InputError(f"{source.name} comes with its own targets. Leave --target out.")
-            where = f"Column {options.target!r} of {source.name}"
-            data.targets, data.classes = encode_targets(source.column(target), source.shape[0], where)
-            data.notes["target"] = data.columns[target] if data.columns else target + 1
-        data.source, data.columns = source.select(kept), data.columns and [data.columns[j] for j in kept]
-    if text := [repr((data.columns or [])[j]) for j in data.source.text_columns()]:
-        if not purpose.survey:
-            raise text_column_error(source.name, text[0])
-        data.notes["text_columns"] = text
-    return data
+def read_whole(reader: Reader, options: ReadOptions, purpose: Purpose) -> Dataset:
+    if isinstance(reader, Table):
+        return reader.read()
+    if isinstance(reader, Graph):
+        # What is dropped from an edge list is a column of the file, and that has been done.
+        return select_columns(reader.read(), dataclasses.replace(options, drop=()), purpose)
+    return select_columns(reader if isinstance(reader, Dataset) else reader.read(), options, purpose)
 
 
-def _open(source: Any, options: ReadOptions, purpose: Purpose) -> Dataset:
-    if not isinstance(source, str | os.PathLike):
-        return select_columns(from_object(source), options, purpose)
-    url = storage.absolute(source)
-    with opening(url):
-        reader = open_reader(url, options, purpose)
-        if isinstance(reader, Table):
-            return reader.read()
-        if options.undirected and not isinstance(reader, edges.Edges):
-            raise InputError(f"{url} is not an edge list, so it cannot be made undirected. Leave that option out.")
-        return select_columns(reader if isinstance(reader, Dataset) else reader.read(), options, purpose)
+def _open(source: object, options: ReadOptions, purpose: Purpose) -> Dataset:
+    if isinstance(source, str | os.PathLike):
+        with opening(url := storage.absolute(source)):
+            return read_whole(open_reader(url, options, purpose), options, purpose)
+    data = from_object(source, options.key)
+    if options.format not in (None, *EDGE_FORMATS):
+        raise InputError(f"{data.source.name} is no file, so format={options.format!r} does not apply. Leave it out.")
+    return read_whole(_as_asked(data, ("key",) * is_anndata(source), options, purpose), options, purpose)
 
 
-def read_vector(location: Any) -> Array:
+def read_vector(location: object) -> Array:
     """A right-hand side or other row-aligned values, from a file in any format."""
     with opening(str(location)):
-        values = _open(location, ReadOptions(), Purpose(vector=True)).read_all()
-    return dense(values).ravel() if 1 in values.shape else dense(values)
+        values = dense(_open(location, ReadOptions(), Purpose(vector=True)).read_all())
+    return values.ravel() if 1 in values.shape else values
 
 
-def open_dataset(source: Any, targets: Any, options: ReadOptions, purpose: Purpose) -> Dataset:
+def open_dataset(source: object, targets: object, options: ReadOptions, purpose: Purpose) -> Dataset:
     if targets is not None and options.target is not None:
         raise InputError("Both target values and a target column were given. Give one of them.")
     data = source if isinstance(source, Dataset) else _open(source, options, purpose)

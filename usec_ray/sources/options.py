@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from usec_ray.errors import InputError
 from usec_ray.policy import DEFAULT_REPLICAS
 
 
@@ -20,7 +21,19 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    undirected: bool = False
+    undirected: bool | None = None
+    weight: str | int | None = None
+
+    def require_only(self, obeyed: Collection[str], name: str, kind: str) -> None:
+        """Refuse an option that this kind of source would ignore."""
+        for option, value in vars(self).items():
+            # No reader but that of graphs ever adds the reverse of an entry, so all obey undirected=False.
+            given = value if option == "undirected" else value is not None
+            if given and option not in ("format", "target", "drop", *obeyed):
+                hint = " For an edge list, give --format edges." * (option in ("undirected", "weight"))
+                raise InputError(
+                    f"{name} is read as {kind}, so --{option} ({option}=) does not apply. Leave it out.{hint}"
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +44,6 @@ class Purpose:
     vector: bool = False
     """Targets or a right-hand side: one dimension will do."""
     graph: bool = False
-    """Two or three columns of text are an edge list."""
+    """Two or three columns are an edge list."""
     survey: bool = False
     """Only to describe it: columns of text are noted, not refused."""

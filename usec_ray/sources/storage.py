@@ -85,6 +85,15 @@ def names_in(url: str) -> list[str]:
         return []
 
 
+def files_under(url: str) -> dict[str, int]:
+    """Every file at any depth, by its path inside the folder, with its size."""
+    if is_local(url):
+        paths = (os.path.join(folder, name) for folder, _, names in os.walk(url, followlinks=True) for name in names)
+        return {os.path.relpath(path, url): os.path.getsize(path) if os.path.exists(path) else 1 for path in paths}
+    root, found = _locate(url)[1].rstrip("/") + "/", _call(url, "find", detail=True)
+    return {path.removeprefix(root): info.get("size", 1) for path, info in found.items() if not path.endswith("/")}
+
+
 def _stamp(info: dict[str, Any]) -> str:
     version = next((info[key] for key in ("ETag", "etag", "mtime", "LastModified") if info.get(key)), "")
     return f"{info.get('size')} {version}"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Part, Rows, size_in_bytes
+from usec_ray.kernels.views import Array, Part, Rows, size_in_bytes
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:
@@ -44,7 +44,7 @@ def computable(x: Any, dtype: np.dtype) -> Rows:
     return x
 
 
-def require_finite(x: Rows, name: str, first_row: int = 0) -> None:
+def require_finite(x: Rows, name: str, first_row: int = 0, nan_means: str = "NaN") -> None:
     if not size_in_bytes(x):
         return
     for panel in Part(x, None, slice(first_row, first_row + x.shape[0])).panels():
@@ -56,7 +56,7 @@ def require_finite(x: Rows, name: str, first_row: int = 0) -> None:
             row, column = divmod(at, x.shape[1])
         else:
             row, column = panel.x.indptr.searchsorted(at, side="right") - 1, panel.x.indices[at]
-        found = "NaN" if np.isnan(values.flat[at]) else "infinity"
+        found = nan_means if np.isnan(values.flat[at]) else "infinity"
         raise InputError(
             f"{name} has {found} at row {panel.rows.start + row}, column {column} (counting from 0). "
             "Every value must be finite: replace or remove it."
@@ -68,3 +68,9 @@ def checked_sparse(matrix: Any) -> Any:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return matrix
+
+
+def text_array(texts: Sequence[str]) -> Array:
+    """NumPy pads every text to the longest, so where that would waste much, they stay Python objects."""
+    padded = len(texts) * max(map(len, texts), default=0)
+    return np.array(texts, str if padded <= 2**20 + 8 * sum(map(len, texts)) else object)

@@ -1,4 +1,4 @@
-"""HDF5."""
+"""HDF5, and with it .h5ad, 10x's .h5 and NetCDF-4."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from usec_ray.sources import storage
-from usec_ray.sources.base import FileSource
-from usec_ray.sources.binary.containers import choose_array, import_extra
+from usec_ray.sources.binary.containers import import_extra
+from usec_ray.sources.binary.groups import Node, Tree, read_tree
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.values import matrix_shape, working_dtype
 
 
 @contextmanager
@@ -21,25 +20,17 @@ def open_hdf5(url: str) -> Iterator[Any]:
         yield file
 
 
-def _hdf5_shapes(file: Any) -> dict[str, tuple[int, ...]]:
-    shapes: dict[str, tuple[int, ...]] = {}
-    file.visititems(lambda name, item: shapes.update({name: item.shape}) if getattr(item, "shape", None) else None)
-    return shapes
+def _walk(root: Any) -> Iterator[tuple[str, Node]]:
+    found: dict[str, Node] = {}
+    root.visititems(found.__setitem__)
+    return iter(found.items())
 
 
-class _Hdf5(FileSource):
-    def __init__(self, url: str, key: str | None, vector: bool) -> None:
-        super().__init__(url)
-        with open_hdf5(url) as file:
-            self.key = choose_array(_hdf5_shapes(file), key, url, vector)
-            array = file[self.key]
-            self.shape, self.dtype = matrix_shape(array.shape, url, vector), working_dtype(array.dtype, url)
-
-    def _read_unchanged(self, start: int, stop: int) -> Any:
-        with open_hdf5(self.name) as file:
-            return file[self.key][start:stop].reshape(stop - start, -1)
+def _default_fill(array: Any) -> object:
+    """NetCDF sets HDF5's own fill value, and makes an exception for bytes."""
+    netcdf = "_NCProperties" in array.file.attrs or "DIMENSION_LIST" in array.attrs
+    return array.fillvalue if netcdf and array.dtype.itemsize > 1 and array.fillvalue else None
 
 
 def read_hdf5(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
-    source = _Hdf5(url, options.key, purpose.vector)
-    return Dataset(source, "hdf5", notes={"key": source.key})
+    return read_tree(url, Tree("hdf5", open_hdf5, _walk, _default_fill), options, purpose)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from usec_ray.errors import InputError, format_bytes
-from usec_ray.kernels.views import Array
+from usec_ray.kernels.views import Array, Rows
 from usec_ray.sources import storage
 from usec_ray.sources.base import FileSource, InMemory
 from usec_ray.sources.dataset import Dataset
@@ -26,7 +26,7 @@ class RawRows(FileSource):
         self.shape, self.dtype = shape, working_dtype(stored, url)
         self._stored, self._offset, self._fortran = np.dtype(stored), offset, fortran
 
-    def _read_unchanged(self, start: int, stop: int) -> Any:
+    def _read_unchanged(self, start: int, stop: int) -> Rows:
         rows, columns = self.shape
         with storage.open_file(self.name) as file:
             if not self._fortran:

@@ -1,46 +1,50 @@
-"""Zarr."""
+"""Zarr, and with it AnnData's and xarray's stores."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from usec_ray.errors import InputError
 from usec_ray.sources import storage
-from usec_ray.sources.base import FileSource
-from usec_ray.sources.binary.containers import choose_array, import_extra
+from usec_ray.sources.binary.containers import import_extra
+from usec_ray.sources.binary.groups import Node, Tree, read_tree
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.values import matrix_shape, working_dtype
+
+METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
-class _Zarr(FileSource):
-    def __init__(self, url: str, vector: bool) -> None:
-        super().__init__(url, folder=True)
-        for name in {".zarray", "zarr.json"}.intersection(storage.names_in(url)):
-            metadata = json.loads(storage.read_bytes(f"{url}/{name}"))
-            if "pickle" in json.dumps([metadata.get(part) for part in ("filters", "compressor", "codecs")]).lower():
-                raise InputError(f"{url} uses a pickle codec, which is never loaded. Save it with another.")
-        array = self._open()
-        self.shape, self.dtype = matrix_shape(array.shape, url, vector), working_dtype(array.dtype, url)
-
-    def _open(self) -> Any:
-        return import_extra("zarr", "zarr", self.name).open_array(self.name, mode="r")
-
-    def _read_unchanged(self, start: int, stop: int) -> Any:
-        return storage.retrying(self.name, lambda: self._open()[start:stop]).reshape(stop - start, -1)
+@contextmanager
+def _open(url: str) -> Iterator[Node]:
+    yield import_extra("zarr", "zarr", url).open(url, mode="r")
 
 
-def _zarr_shapes(group: Any, prefix: str = "") -> dict[str, tuple[int, ...]]:
-    shapes = {prefix + name: tuple(array.shape) for name, array in group.arrays()}
-    for name, child in group.groups():
-        shapes.update(_zarr_shapes(child, f"{prefix}{name}/"))
-    return shapes
+def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Node]]:
+    yield from ((prefix + name, array) for name, array in sorted(group.arrays(), key=lambda item: item[0]))
+    for name, child in sorted(group.groups(), key=lambda item: item[0]):
+        yield prefix + name, child
+        yield from _walk(child, f"{prefix}{name}/")
+
+
+def _default_fill(array: Any) -> object:
+    """In version 2 of the format, xarray keeps _FillValue as the array's own."""
+    return array.fill_value if "_ARRAY_DIMENSIONS" in array.attrs else None
+
+
+def _names_pickle(metadata: object) -> bool:
+    if isinstance(metadata, dict):
+        codecs = json.dumps([metadata.get(part) for part in ("filters", "compressor", "codecs")])
+        return "pickle" in codecs.lower() or any(map(_names_pickle, metadata.values()))
+    return False
 
 
 def read_zarr(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
-    root = import_extra("zarr", "zarr", url).open(url, mode="r")
-    if hasattr(root, "shape"):
-        return Dataset(_Zarr(url, purpose.vector), "zarr")
-    key = choose_array(_zarr_shapes(root), options.key, url, purpose.vector)
-    return Dataset(_Zarr(f"{url.rstrip('/')}/{key}", purpose.vector), "zarr", notes={"key": key})
+    url = url.rstrip("/")
+    for path in storage.files_under(url):
+        described = path.rpartition("/")[2] in (*METADATA, ".zmetadata")
+        if described and _names_pickle(json.loads(storage.read_bytes(f"{url}/{path}"))):
+            raise InputError(f"{url}/{path} uses a pickle codec, which is never loaded. Save it with another.")
+    return read_tree(url, Tree("zarr", _open, _walk, _default_fill), options, purpose)

@@ -1,194 +1,176 @@
-"""Graphs as edge lists or adjacency lists. Entry (i, j) is the weight of the edge from i to j."""
+"""Edge lists as text: the two ends on each line, and perhaps a weight or other columns."""
 
 from __future__ import annotations
 
-import io
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array
-from usec_ray.sources.base import Source
-from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.arrow import numbers_of
+from usec_ray.sources.graphs.graph import Declared, Edges, Graph
+from usec_ray.sources.graphs.nodes import Ids, as_numbers
+from usec_ray.sources.graphs.roles import DIRECTIONS, Roles, choose_roles
+from usec_ray.sources.notes import listed, shown
+from usec_ray.sources.numbers import decimal_evidence, parse_number, why_not_a_number
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.entries import Batch, Entries
-from usec_ray.sources.text.file import TextFile, shown
-from usec_ray.sources.text.numbers import decimal_evidence, is_missing, is_number, parse_number, why_not_a_number
-from usec_ray.sources.text.table_layout import Record, choose_delimiter, records
+from usec_ray.sources.text.attributes import parse_attributes
+from usec_ray.sources.text.bulk import BulkParser, parse_blocks, starts_a_line
+from usec_ray.sources.text.edge_layout import MARKS, EdgeLayout, filled, split_attributes
+from usec_ray.sources.text.file import TextFile, lines_of
+from usec_ray.sources.text.graph_header import declared
+from usec_ray.sources.text.records import Record
 
-SNAP_HEADER = re.compile(r"^#\s*(?:FromNodeId|Nodes:\s*\d+\s+Edges:|(?:Un)?directed graph)", re.I | re.MULTILINE)
-_FROM = re.compile(r"(?:source|from|src)[ _]?(?:node)?[ _]?(?:id)?|(?:node|vertex|id)[ _]?[1a]", re.I)
-_TO = re.compile(r"(?:target|to|dst|dest|destination)[ _]?(?:node)?[ _]?(?:id)?|(?:node|vertex|id)[ _]?[2b]", re.I)
-_BATCH_EDGES = 2**16
-
-
-def _rows(lines: Any, delimiter: str, strict: bool = True) -> Iterator[Record]:
-    comments = ("#", "%", "//")
-    lines = ("\n" if line.lstrip().startswith(comments) else line.partition(" #")[0] for line in lines)
-    for line, cells in records(lines, delimiter, strict):
-        cells = [cell.strip() for cell in cells]
-        while len(cells) > 2 and not cells[-1]:
-            cells.pop()
-        yield line, cells
+_MARKS = [mark.encode() for mark in MARKS]
 
 
-def _sample(file: TextFile, given: str | None) -> tuple[str, list[Record], int]:
-    """The delimiter, the first rows, and their usual width."""
-
-    def split(delimiter: str) -> tuple[str, list[Record], int]:
-        rows = list(islice(_rows(io.StringIO(file.sample), delimiter, strict=False), 2000))
-        widths = Counter(len(cells) for _, cells in rows[::-1])
-        return delimiter, rows, widths.most_common(1)[0][0] if rows else 0
-
-    delimiter, rows, width = split(choose_delimiter(file, given))
-    spaced = split(" ")
-    # Tabs and spaces are often mixed in one file.
-    mixed = delimiter == "\t" and given is None and all(len(cells) == width for _, cells in spaced[1])
-    return spaced if mixed else (delimiter, rows, width)
+def _ids(column: pa.Array) -> Ids | None:
+    if (numbers := as_numbers(column)) is not None:
+        return numbers
+    column = pc.utf8_trim_whitespace(column)
+    if (numbers := as_numbers(column)) is not None:
+        return numbers
+    return column if pc.min(pc.binary_length(column)).as_py() else None
 
 
-def _named_order(cells: list[str]) -> list[int] | None:
-    """Where from, to and the weight stand, if this is a header that says so."""
-    ends = [next((j for j, cell in enumerate(cells) if name.fullmatch(cell)), -1) for name in (_FROM, _TO)]
-    return None if -1 in ends else ends + [j for j in range(len(cells)) if j not in ends]
-
-
-def looks_like_edges(file: TextFile, options: ReadOptions) -> bool:
-    return _sample(file, options.delimiter)[2] in (2, 3)
-
-
-class Edges(Entries):
-    """Nodes are numbered in the sorted order of their ids."""
-
+class EdgeList(Graph):
     def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
-        super().__init__(file, purpose)
-        self._options, self._adjacency = options, options.format == "adjacency"
-        self._delimiter, rows, self._width = _sample(file, options.delimiter)
-        if not rows:
-            raise InputError(f"{file.url} has no edges, only comments. Check the file.")
-        if not self._adjacency and self._width not in (2, 3):
-            raise file.error(
-                next(line for line, cells in rows if len(cells) == self._width),
-                f"an edge is 'from to' or 'from to weight', but there are {self._width} columns. For a node "
-                "followed by its neighbours, give --format adjacency.",
-            )
-        self._weighted = self._width == 3 and not self._adjacency
-        start = 0 if self._adjacency else self._first_edge(rows)
-        if start == len(rows):
+        super().__init__(file.notes, options, purpose, declared(file.sample) or Declared())
+        self._file, self._layout = file, (layout := EdgeLayout(file, options))
+        names, start = layout.header(options.header)
+        if start == len(layout.rows):
             raise InputError(f"{file.url} has a header but no edges. Check the file, or give --no-header.")
-        self._first_line = rows[start][0]
-        above = rows[start - 1][1] if start else []
-        self._order = (len(above) == self._width and _named_order(above)) or list(range(self._width))
-        weights = (cells[self._order[2]] for _, cells in rows[start:] if self._weighted and len(cells) == 3)
-        mark, _ = decimal_evidence(weights)
+        self._first_line, width = layout.rows[start][0], layout.width
+        rows = [cells for _, cells in layout.rows[start:] if filled(cells) <= width <= len(cells)]
+        if width < 2 or not rows or (layout.attributes and width != 2):
+            raise file.error(
+                self._first_line,
+                "an edge is 'from to' or 'from to weight', but this line does not split so. Give --delimiter; for a "
+                "node followed by its neighbours, give --format adjacency.",
+            )
+        if layout.attributes:
+            self._take_attributes(options)
+        else:
+            self._roles = choose_roles(
+                names, [cells[:width] for cells in rows], options, self.notes, self._declared.weighted
+            )
+        weight = self._roles.weight
+        mark, _ = decimal_evidence([] if weight is None or layout.attributes else [cells[weight] for cells in rows])
         self._decimal = options.decimal or mark or "."
-        self._index: dict[str, int] = {}
+        self.notes.facts.update(delimiter=layout.delimiter, first_data_line=self._first_line)
+        self.notes.facts["first_edges"] = [{"from": c[self._roles.tail], "to": c[self._roles.head]} for c in rows[:3]]
+        kinds = zip(vars(self._roles).values(), (pa.string(), pa.string(), pa.float64(), pa.string()), strict=True)
+        cells = 3 if layout.attributes else Counter(map(len, rows)).most_common(1)[0][0]
+        blank = range(cells if layout.attributes else width, cells)
+        self._bulk = BulkParser(
+            layout.delimiter, cells, {j: kind for j, kind in kinds if j is not None}, self._decimal, blank
+        )
 
-    def _first_edge(self, rows: list[Record]) -> int:
-        """Pass over a title and a header, but never over a line that could be an edge."""
-        header = self._options.header
-        numbered = sum(all(map(is_number, cells[:2])) for _, cells in rows) >= len(rows) / 2
-        seen = Counter(cell for _, cells in rows for cell in cells[:2])
-        for index, (line, cells) in enumerate(rows):
-            known = any(seen[cell] > 1 or is_number(cell) for cell in cells[:2] if cell)
-            if len(cells) != self._width or not (known or all(cells)):
-                if known and (len(cells) < self._width or all(map(is_number, cells[:2]))):
-                    return index
-                continue
-            if header is not None or _named_order(cells):
-                return index + (header is not False)
-            unweighable = self._weighted and not is_number(cells[2]) and not is_missing(cells[2])
-            if not known and (numbered or unweighable):
-                continue
-            if not known and not self._weighted and self._delimiter in ",;" and max(seen.values()) > 1:
-                raise self.file.error(
-                    line,
-                    f"{shown(', '.join(cells))} may be a header or an edge. Give --header or --no-header.",
-                )
-            return index
-        return len(rows)
+    def _take_attributes(self, options: ReadOptions) -> None:
+        if options.drop or options.decimal == "," or not isinstance(options.weight, str | None):
+            raise InputError(
+                f"{self.name} has networkx's attributes, which are chosen by name with --weight. Leave out --drop, "
+                "--decimal and column numbers."
+            )
+        self._roles, self._attribute = Roles(0, 1, 2, None), options.weight or "weight"
+        self.notes.facts["edge_columns"] = {"tail": "column 1", "head": "column 2", "weight": self._attribute}
 
-    def _edges(self) -> Iterator[tuple[int, int, float]]:
-        index = self._index
-        for line, cells in _rows(self.file.lines(), self._delimiter):
-            if line < self._first_line:
-                continue
-            if self._adjacency:
-                first, *others = (index.setdefault(cell, len(index)) for cell in cells)
-                yield from ((first, other, 1.0) for other in others)
-                continue
-            if len(cells) != self._width or not all(cells):
-                raise self.file.error(
+    def _edges(self) -> Iterator[Edges]:
+        yield from parse_blocks(self._file.blocks(self._first_line, quoted=True), self._quickly, self._carefully)
+        if self._layout.attributes and self._options.weight is not None and not self._weighted:
+            raise InputError(f"No edge of {self.name} has the attribute {self._options.weight!r}. Check --weight.")
+
+    def _quickly(self, block: bytes) -> Edges | None:
+        weighted = self._roles.weight is not None
+        if self._layout.attributes:
+            opening = b"{" + repr(self._attribute).encode() + b": "
+            weighted, dicts = opening in block, block.count(b"{")
+            if not dicts == block.count(b"}\n") == block.count(b"\n"):
+                return None
+            block = block.replace(b"{}\n", b"1\n").replace(opening, b"").replace(b"}\n", b"\n")
+        if starts_a_line(block, _MARKS, b'\n \t"') or (batch := self._bulk.parse(block)) is None:
+            return None
+        tails, heads, both_ways = _ids(batch.column(0)), _ids(batch.column(1)), None
+        weights = numbers_of(batch.column(2)) if weighted else None
+        if tails is None or heads is None or (weights is not None and not np.isfinite(weights).all()):
+            return None
+        if self._roles.direction is not None:
+            kinds = batch.columns[-1].dictionary_encode()
+            ways = [DIRECTIONS.get(kind.strip().lower()) for kind in kinds.dictionary.to_pylist()]
+            if None in ways:
+                return None
+            both_ways = np.array(ways)[numbers_of(kinds.indices)]
+        return Edges(tails, heads, weights, both_ways)
+
+    def _carefully(self, first_line: int, block: bytes) -> Edges:
+        lines, roles, dicts = list(lines_of(block)), self._roles, list[str]()
+        if self._layout.attributes and lines:
+            lines, dicts = map(list, zip(*map(split_attributes, lines), strict=True))
+        rows, weights = list(self._rows(lines, first_line)), None
+        if dicts:
+            found = [self._attribute_weight(line, dicts[line - first_line]) for line, _ in rows]
+            # networkx gives an edge without the attribute the weight 1.
+            weights = [1.0 if w is None else w for w in found] if any(w is not None for w in found) else None
+        elif roles.weight is not None and rows:
+            weights = [self._weight(line, cells[roles.weight]) for line, cells in rows]
+        return Edges(
+            [cells[roles.tail] for _, cells in rows],
+            [cells[roles.head] for _, cells in rows],
+            None if weights is None else np.array(weights),
+            None
+            if roles.direction is None
+            else np.array([self._both_ways(n, c[roles.direction]) for n, c in rows], bool),
+        )
+
+    def _rows(self, lines: list[str], first_line: int) -> Iterator[Record]:
+        width, roles = self._layout.width, self._roles
+        for line, cells in self._layout.split(lines, first_line):
+            if len(cells) > width and cells[width].startswith("#"):
+                cells = cells[:width]
+            fits = filled(cells) <= width <= len(cells) and cells[roles.tail] and cells[roles.head]
+            if cells[0].startswith(MARKS):
+                reading = "an edge" if fits else "a comment"
+                self.notes.warn(f"line {line}, which begins with {shown(cells[0])}, is taken for {reading}.", reading)
+                if not fits:
+                    continue
+            if not fits:
+                raise self._file.error(
                     line,
-                    f"{sum(map(bool, cells))} values, where other lines have {self._width}. Correct it; the file "
+                    f"{sum(map(bool, cells))} values, where other lines have {width}. Correct it; the file "
                     "may be cut off. For a node followed by its neighbours, give --format adjacency.",
                 )
-            cells = [cells[j] for j in self._order]
-            weight = parse_number(cells[2], self._decimal, grouping=False) if self._weighted else 1.0
-            if weight is None or not math.isfinite(weight):
-                raise self.file.error(line, f"the weight: {why_not_a_number(cells[2], self._decimal)}")
-            yield index.setdefault(cells[0], len(index)), index.setdefault(cells[1], len(index)), weight
+            yield line, cells
 
-    def batches(self) -> Iterator[Batch]:
-        edges, count = self._edges(), 0
-        while batch := list(islice(edges, _BATCH_EDGES)):
-            count += len(batch)
-            table = np.array(batch)
-            if self._options.undirected:
-                table = np.concatenate([table, table[table[:, 0] != table[:, 1]][:, [1, 0, 2]]])
-            yield table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2]
-        self._ids, self._position = np.unique(self._parse_ids(), return_inverse=True)
-        self.shape, self._count = (len(self._ids), len(self._ids)), count
-        promised = re.search(r"^#\s*Nodes:\s*\d+\s+Edges:\s*(\d+)", self.file.sample, re.MULTILINE)
-        if promised and count < int(promised[1]):
-            raise InputError(
-                f"{self.file.url} is cut off: its header promises {promised[1]} edges, and it has {count}. "
-                "Copy it again; if it was shortened on purpose, remove that comment."
-            )
+    def _weight(self, line: int, cell: str) -> float:
+        weight = parse_number(cell, self._decimal, grouping=False)
+        if weight is None or not math.isfinite(weight):
+            hint = " If this column is no weight, --drop it." * (line == self._first_line)
+            raise self._file.error(line, f"the weight: {why_not_a_number(cell, self._decimal)}{hint}")
+        return weight
 
-    def _parse_ids(self) -> Array:
-        names = list(self._index)
-        if self._options.format == "named-edges":
-            return np.array(names)
-        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names):
-            return np.array(names, np.int64)
-        values = [parse_number(name, grouping=False) for name in names]
-        words = [name for name, value in zip(names, values, strict=True) if value is None]
-        if len(words) > len(names) / 10 and not all(map(is_missing, words)):
-            return np.array(names)
-        odd = words or [name for name, value in zip(names, values, strict=True) if value and value % 1]
-        if odd:
-            line = next(line for line, cells in _rows(self.file.lines(), self._delimiter) if odd[0] in cells)
-            raise self.file.error(
-                line,
-                f"the node {shown(odd[0])} stands among ids that are whole numbers. Correct it; if it is a "
-                "name, give --format named-edges, and if the file is a matrix, --format csv.",
-            )
-        # 1.0 and 1e0 are node 1, but 007 and a twenty-digit id are names.
-        exact = all(abs(v or 0) < 2**53 and not re.match(r"0[0-9]", n) for n, v in zip(names, values, strict=True))
-        return np.array(values, np.int64) if exact else np.array(names)
+    def _attribute_weight(self, line: int, text: str) -> float | None:
+        if (attributes := parse_attributes(text)) is None:
+            raise self._file.error(line, f"expected a dict of attributes, but found {shown(text)}. It may be cut off.")
+        if others := [name for name in attributes if name != self._attribute and name not in self.notes.left_out]:
+            self.notes.left_out.update(dict.fromkeys(others[:20], "not the weight"))
+            if self._options.weight is None:
+                self.notes.warn(
+                    f"left out: the attributes {listed(others)}. Name a weight with --weight.", "attributes"
+                )
+        weight = attributes.get(self._attribute)
+        if self._attribute in attributes and (weight is None or not math.isfinite(weight)):
+            raise self._file.error(line, f"the weight in {shown(text)} is no finite number. Correct it.")
+        return weight
 
-    def renumber(self, batch: Batch) -> Batch:
-        return self._position[batch[0]], self._position[batch[1]], batch[2]
+    def _both_ways(self, line: int, cell: str) -> bool:
+        if cell.lower() not in DIRECTIONS:
+            raise self._file.error(line, f"the type {shown(cell)} is neither Directed nor Undirected. Correct it.")
+        return DIRECTIONS[cell.lower()]
 
-    def assemble(self, batch: Batch, rows: int) -> Any:
-        """Weights of a repeated edge add up. Without weights, it counts once."""
-        matrix = super().assemble(batch, rows)
-        if not self._weighted:
-            matrix.data[:] = 1.0
-        return matrix
-
-    def dataset(self, source: Source) -> Dataset:
-        notes: dict[str, object] = {
-            "edges": self._count,
-            "weighted": self._weighted,
-            "directed": not self._options.undirected,
-            "first_data_line": self._first_line,
-        }
-        return Dataset(source, "adjacency" if self._adjacency else "edges", ids=self._ids, notes=notes)
+    def _blame(self, node: str, cause: str) -> InputError:
+        rows = self._layout.split(self._file.lines(), strict=False)
+        return self._file.error(next((n for n, cells in rows if n >= self._first_line and node in cells), 0), cause)

@@ -6,18 +6,24 @@ import bz2
 import codecs
 import gzip
 import io
-import logging
 import lzma
+import re
 import tarfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from typing import IO, Any, AnyStr
 
-from usec_ray.errors import InputError
+import numpy as np
+
+from usec_ray.errors import InputError, format_bytes
 from usec_ray.sources import storage
+from usec_ray.sources.notes import Notes
 
-SAMPLE_CHARACTERS = 2**18
-_BATCH_CHARACTERS = 2**21
+BLOCK_BYTES = 2**21
+LONGEST_LINE = 2**26
+LONGEST_CELL = 2**24
+_SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
+_NOT_A_COMMENT = re.compile(rb"^[ \t]*[^\s#%]", re.MULTILINE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,7 +32,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_log = logging.getLogger("usec_ray")
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -64,8 +69,9 @@ def _matrix_in(archive: tarfile.TarFile, url: str, key: str | None, vector: bool
 class TextFile:
     def __init__(self, url: str, encoding: str | None = None, key: str | None = None, vector: bool = False) -> None:
         self.url, self._key, self._vector = url, key, vector
+        self.notes = Notes(url)
         with self._bytes() as file:
-            head = file.read(SAMPLE_CHARACTERS)
+            head = file.read(_SAMPLE_BYTES)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
         if encoding is not None:
             try:
@@ -74,8 +80,9 @@ class TextFile:
                 raise InputError(f"There is no encoding named {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
         self.encoding = marked or encoding or self._guess(head)
         self._errors = "strict" if marked or encoding or "16" in self.encoding else "usec-legacy"
-        with self._text() as text:
-            self.sample = _tidy(text.read(SAMPLE_CHARACTERS) + text.readline(64 * SAMPLE_CHARACTERS))
+        self.notes.facts["encoding"] = self.encoding
+        self._raw = codecs.lookup(self.encoding).name.startswith("utf-8") and head.count(b"\r") <= head.count(b"\n") + 1
+        self.sample = self._sample()
         if not self.sample.strip():
             raise InputError(f"{url} is empty. Name a file that holds a matrix.")
 
@@ -90,7 +97,7 @@ class TextFile:
         try:
             codecs.getincrementaldecoder("utf-8")().decode(head)
         except UnicodeDecodeError:
-            _log.warning("%s is not UTF-8: reading it as cp1252. If names look wrong, give --encoding.", self.url)
+            self.notes.warn("it is not UTF-8, so it is read as cp1252. If names look wrong, give --encoding.")
             return "cp1252"
         return "utf-8"
 
@@ -104,41 +111,83 @@ class TextFile:
             if _peek(file, 262)[257:] == b"ustar":
                 archive = opened.enter_context(tarfile.open(fileobj=file, mode="r:"))
                 file = _matrix_in(archive, self.url, self._key, self._vector)
+            elif self._key is not None:
+                raise InputError(f"{self.url} holds one matrix, so --key (key=) does not apply. Leave it out.")
             yield file
 
-    @contextmanager
-    def _text(self) -> Iterator[IO[str]]:
+    def _sample(self) -> str:
+        """The start of the file: enough to reach past its comments and header, however wide they are."""
+        blocks, size, lines = [], 0, 0
+        for number, block in self.blocks(size=_SAMPLE_BYTES):
+            if size > LONGEST_LINE and not lines:
+                raise self.error(number, f"its comments go on for over {format_bytes(LONGEST_LINE)}. Check the file.")
+            blocks.append(block)
+            size, lines = size + len(block), lines + len(_NOT_A_COMMENT.findall(block))
+            if lines >= _SAMPLE_LINES or (lines > 1 and size > LONGEST_LINE // 4):
+                break
+        return b"".join(blocks).decode()
+
+    def blocks(self, first_line: int = 1, size: int = BLOCK_BYTES, quoted: bool = False) -> Iterator[tuple[int, bytes]]:
+        """Whole lines in UTF-8, each block with the number of its first. With `quoted`, no quotation is cut."""
+        number = 1
         with self._bytes() as file:
+            if self._raw:
+                blocks = _whole_lines(file, size, b'"' if quoted else None)
+            else:
+                text = io.TextIOWrapper(file, self.encoding, self._errors)
+                blocks = (_tidy(block).encode() for block in _whole_lines(text, size, '"' if quoted else None))
             try:
-                yield io.TextIOWrapper(file, self.encoding, self._errors)
+                for block in map(self._plain, blocks):
+                    lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+                    if len(block) - block.rfind(b"\n") > LONGEST_LINE:
+                        raise self.error(
+                            number + lines, f"it is over {format_bytes(LONGEST_LINE)} long. Check the file."
+                        )
+                    if (skipped := first_line - number) <= 0:
+                        yield number, block
+                    elif skipped <= lines:
+                        yield first_line, block.split(b"\n", skipped)[-1]
+                    number += lines
             except UnicodeDecodeError as error:
                 raise InputError(
                     f"{self.url} is not valid {self.encoding} ({error.reason}). It may be cut off; if it has "
                     "another encoding, give --encoding."
                 ) from None
 
-    def batches(self) -> Iterator[tuple[int, str]]:
-        """Whole lines, some megabytes at a time, each batch with the number of its first line."""
-        number = 1
-        with self._text() as text:
-            while batch := text.read(_BATCH_CHARACTERS) + text.readline():
-                yield number, _tidy(batch)
-                number += batch.count("\n")
+    def _plain(self, block: bytes) -> bytes:
+        if self._raw and not block.isascii():
+            block = _tidy(block.decode("utf-8", self._errors)).encode()
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        return block.removesuffix(b"\x1a")  # the end mark of DOS
 
     def lines(self) -> Iterator[str]:
-        for _, batch in self.batches():
-            yield from io.StringIO(batch)
+        for _, block in self.blocks():
+            yield from lines_of(block)
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.url}, line {line}: {cause}")
 
 
+def _whole_lines(file: IO[AnyStr], size: int, quote: AnyStr | None) -> Iterator[AnyStr]:
+    while block := file.read(size) + file.readline(LONGEST_LINE):
+        if quote is not None and quote in block and block.count(quote) % 2:
+            rest, length = [block], 0
+            while length < LONGEST_CELL and (line := file.readline(LONGEST_LINE)):
+                rest.append(line)
+                length += len(line)
+                if line.count(quote) % 2:
+                    break
+            block = block[:0].join(rest)
+        yield block
+
+
+def lines_of(block: bytes) -> Iterator[str]:
+    return io.StringIO(block.decode())
+
+
 def _tidy(text: str) -> str:
-    """Drop stray byte-order marks and the DOS end mark, and use plain spaces and minus signs."""
-    if not text.isascii():
-        text = text.translate({0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
-    return text.removesuffix("\x1a")
-
-
-def shown(cell: str) -> str:
-    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+    """Drop stray byte-order marks, and use plain spaces and minus signs."""
+    for odd, plain in (("\ufeff", ""), ("\u200b", ""), ("\xa0", " "), ("\u202f", " "), ("\u2212", "-")):
+        text = text.replace(odd, plain)
+    return text

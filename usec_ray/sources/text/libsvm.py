@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import filterfalse
 
 import numpy as np
 
@@ -11,39 +12,56 @@ from usec_ray.kernels.views import Array
 from usec_ray.sources.base import Source
 from usec_ray.sources.columns import encode_targets
 from usec_ray.sources.dataset import Dataset
-from usec_ray.sources.options import Purpose
 from usec_ray.sources.entries import Batch, Entries
-from usec_ray.sources.text.file import TextFile, shown
-from usec_ray.sources.text.numbers import NUMBER, is_missing, parse_number
+from usec_ray.sources.notes import shown
+from usec_ray.sources.numbers import NUMBER, is_missing, is_number, parse_number
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.text.file import TextFile, lines_of
 
-LOOKS_LIKE = re.compile(rf"^[ \t]*{NUMBER}[ \t]+(?:qid:[0-9]+[ \t]+)?[0-9]+:{NUMBER}(?:\s|$)", re.MULTILINE)
 _PAIR = re.compile(rf"[0-9]{{1,15}}:{NUMBER}")
-_PAIRS = re.compile(rf"(?:{_PAIR.pattern}(?: |$))*")
+_CLOCK = re.compile(r"([01]?[0-9]|2[0-3]):[0-5][0-9](?:\.[0-9]+)?")
+
+
+def looks_like_libsvm(file: TextFile, options: ReadOptions) -> bool:
+    """Most lines are a label and pairs, and those are not all times of day."""
+    lines = (line.partition("#")[0].split(None, 40)[:40] for line in file.sample.split("\n", 200)[:200])
+    rows = [[word for word in words if not word.startswith("qid:")] for words in lines if len(words) > 1]
+    paired = [row[1:] for row in rows if len(row) > 1 and is_number(row[0]) and _PAIR.fullmatch(row[1])]
+    if 2 * sum(all(":" in word for word in pairs) for pairs in paired) < max(1, len(rows)):
+        return False
+    if len(set(map(len, paired))) > 1 or not all(_CLOCK.fullmatch(word) for pairs in paired for word in pairs):
+        return True
+    if options.drop or len(paired) < len(rows) or all(word[2] == ":" for pairs in paired for word in pairs):
+        file.notes.warn(f"cells such as {paired[0][0]} are taken for times of day. Otherwise give --format libsvm.")
+        return False
+    file.notes.warn(f"cells such as {paired[0][0]} are taken for index:value. If they are times, give --format csv.")
+    return True
 
 
 class Libsvm(Entries):
     """Indices count from 1, unless an index 0 appears."""
 
-    def __init__(self, file: TextFile, purpose: Purpose) -> None:
-        super().__init__(file, purpose)
+    def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
+        super().__init__(file.notes, purpose)
+        self.file = file
         self._labels: list[Array] = []
         self._first_index = 1
 
     def _split(self, line: int, text: str) -> tuple[float, list[str]]:
         label, *pairs = text.split()
-        pairs = pairs[1:] if pairs and pairs[0].startswith("qid:") else pairs
+        if pairs and pairs[0].startswith("qid:"):
+            pairs, self.notes.left_out["qid"] = pairs[1:], "query ids"
         if (value := parse_number(label, grouping=False)) is None:
             cause = "is missing or not finite" if is_missing(label) else "is not a number"
             raise self.file.error(line, f"the label {shown(label)} {cause}. Each line starts with one number.")
-        if not _PAIRS.fullmatch(" ".join(pairs)):
-            fault = next(pair for pair in pairs if not _PAIR.fullmatch(pair))
+        if fault := next(filterfalse(_PAIR.fullmatch, pairs), None):
             raise self.file.error(line, f"expected index:value, but found {shown(fault)}. Correct or remove it.")
         return value, pairs
 
     def batches(self) -> Iterator[Batch]:
         count, last_index = 0, 0
-        for first, text in self.file.batches():
-            texts = ((n, line.partition("#")[0]) for n, line in enumerate(text.split("\n"), first))
+        for first, block in self.file.blocks():
+            texts = ((n, line.partition("#")[0]) for n, line in enumerate(lines_of(block), first))
             lines = [(n, *self._split(n, line)) for n, line in texts if line.strip()]
             tokens = " ".join(pair for *_, pairs in lines for pair in pairs).translate(str.maketrans(":dD", " ee"))
             indices, values = np.array(tokens.split(), float).reshape(-1, 2).T
@@ -63,4 +81,5 @@ class Libsvm(Entries):
 
     def dataset(self, source: Source) -> Dataset:
         targets, _ = encode_targets(np.concatenate(self._labels), self.shape[0], self.file.url)
-        return Dataset(source, "libsvm", targets, notes={"first_index": self._first_index})
+        self.notes.facts["first_index"] = self._first_index
+        return Dataset(source, "libsvm", targets, notes=self.notes)

@@ -1,26 +1,30 @@
-"""Matrix Market, through SciPy's reader.
+"""Matrix Market.
 
-SciPy reads "1,5" as 1 and "1.5D3" as 1.5, takes only UTF-8, refuses vectors and cannot stream. So
-each batch of lines is checked here first, and handed over under a header of its own.
+SciPy's reader takes "1,5" for 1 and "1.5D3" for 1.5, refuses vectors and cannot stream. pyarrow is as fast, and strict.
 """
 
 from __future__ import annotations
 
 import io
+import math
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array
+from usec_ray.sources.arrow import numbers_of
 from usec_ray.sources.base import InMemory, Source
 from usec_ray.sources.dataset import Dataset
-from usec_ray.sources.memory import require_memory
-from usec_ray.sources.options import Purpose
 from usec_ray.sources.entries import Batch, Entries
-from usec_ray.sources.text.file import TextFile, shown
-from usec_ray.sources.text.numbers import NUMBER
+from usec_ray.sources.memory import require_memory
+from usec_ray.sources.notes import shown
+from usec_ray.sources.numbers import NUMBER
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.text.bulk import BulkParser, parse_blocks
+from usec_ray.sources.text.file import TextFile, lines_of
 from usec_ray.sources.values import matrix_shape
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
@@ -29,9 +33,10 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
 
 class MatrixMarket(Entries):
-    def __init__(self, file: TextFile, purpose: Purpose) -> None:
-        super().__init__(file, purpose)
-        lines = enumerate(file.lines(), 1)
+    def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
+        super().__init__(file.notes, purpose)
+        self.file = file
+        lines = enumerate(io.StringIO(file.sample), 1)
         line, banner = next(((n, found) for n, text in lines if (found := BANNER.match(text))), (1, None))
         words = banner[1].lower().split() if banner else []
         kind, layout, self._field, self._symmetry = [*words, *[""] * 4][:4]
@@ -49,68 +54,94 @@ class MatrixMarket(Entries):
             raise file.error(line, f"a {self._symmetry} matrix must be square, not {rows} x {columns}.")
         triangle = rows * (rows - 1 if self._symmetry == "skew-symmetric" else rows + 1) // 2
         self._count = (rows * columns if self._symmetry == "general" else triangle) if self.dense else int(sizes[-1])
+        self._indices, self._numbers = 0 if self.dense else 1 if self._vector else 2, _VALUES[self._field]
+        kinds = [pa.int64()] * self._indices + [pa.float64()] * self._numbers
+        self._bulk = BulkParser(" ", len(kinds), dict(enumerate(kinds)))
+        self.notes.facts.update(field=self._field, stored_as=self._symmetry)
 
-    def _checked_batches(self) -> Iterator[tuple[int, str, int]]:
-        """The first line's number, lines that SciPy will read rightly, and the entries in them."""
-        indices = 0 if self.dense else 1 if self._vector else 2
-        entry = r"[ \t]+".join([r"[0-9]+"] * indices + [NUMBER] * _VALUES[self._field])
-        faulty, count = re.compile(rf"^(?![ \t]*(?:{entry}[ \t]*)?$).*", re.MULTILINE), 0
-        for line, text in self.file.batches():
-            if line <= self._size_line:
-                skipped = self._size_line - line + 1
-                line, text = line + skipped, "".join(text.split("\n", skipped)[skipped:])
-            if "%" in text:
-                text = re.sub(r"(?m)^[ \t]*%.*", "", text)
-            if fault := faulty.search(text):
+    def _quickly(self, block: bytes) -> list[Array] | None:
+        """A column for each index and each number."""
+        # pyarrow would take quotes, and indices in hexadecimal.
+        if any(mark in block for mark in (b'"', b"x", b"X")) or (batch := self._bulk.parse(block)) is None:
+            return None
+        columns = list(map(numbers_of, batch.columns))
+        inside = all(
+            c.min() >= 1 and c.max() <= size for c, size in zip(columns[: self._indices], self.shape, strict=False)
+        )
+        return columns if inside and all(np.isfinite(c).all() for c in columns[self._indices :]) else None
+
+    def _carefully(self, first_line: int, block: bytes) -> list[Array]:
+        """Take comments and Fortran's exponents, or find the line at fault."""
+        tidy = re.sub(rb"(?m)^[ \t]*%.*", b"", block).translate(bytes.maketrans(b"dD", b"ee"))
+        if not tidy.strip():
+            return [np.empty(0, np.int64)] * self._indices + [np.empty(0)] * self._numbers
+        if (columns := self._quickly(tidy)) is not None:
+            return columns
+        entry = re.compile(r"[ \t]+".join([r"[0-9]+"] * self._indices + [NUMBER] * self._numbers))
+        for line, text in enumerate((text.strip(" \t\n") for text in lines_of(tidy)), first_line):
+            if text and not (entry.fullmatch(text) and all(math.isfinite(float(word)) for word in text.split())):
                 raise self.file.error(
-                    line + text.count("\n", 0, fault.start()),
-                    f"expected {indices} indices and {_VALUES[self._field]} finite number(s) with a decimal point, "
-                    f"but found {shown(fault[0])}. Correct it; at the end of the file, it may be cut off.",
+                    line,
+                    f"expected {self._indices} indices and {self._numbers} finite number(s) with a decimal point, "
+                    f"but found {shown(text)}. Correct it; at the end of the file, it may be cut off.",
                 )
-            entries = len(text.split()) // (indices + _VALUES[self._field])
-            count += entries
-            if self._vector and not self.dense:
-                text = re.sub(r"(?m)^[ \t]*[0-9]+", r"\g<0> 1", text)
-            if entries:
-                yield line, text.translate(str.maketrans("dD", "ee", "+")), entries
+            if not all(
+                1 <= float(i) <= size for i, size in zip(text.split()[: self._indices], self.shape, strict=False)
+            ):
+                raise self.file.error(line, f"an index is out of bounds. Indices run from 1 to the sizes {self.shape}.")
+        raise self.file.error(first_line, "the entries from here on cannot be read. Save the file again.")
+
+    def _entries(self) -> Iterator[tuple[list[Array], Array]]:
+        """The indices, from 0, and the values."""
+        count = 0
+        for columns in parse_blocks(self.file.blocks(self._size_line + 1), self._quickly, self._carefully):
+            numbers, count = columns[self._indices :] or [np.ones(len(columns[0]))], count + len(columns[0])
+            kind = np.int32 if max(self.shape) < 2**31 else np.int64
+            indices = [np.subtract(column, 1, dtype=kind, casting="unsafe") for column in columns[: self._indices]]
+            yield indices, numbers[0] + 1j * numbers[1] if self._field == "complex" else numbers[0]
         if count != self._count:
             cause = "The file is cut off: copy it again." if count < self._count else "Correct the size line."
             raise self.file.error(self._size_line, f"it promises {self._count} entries, but {count} follow. {cause}")
 
-    def _parse(self, line: int, text: str, layout: str, sizes: str) -> Any:
-        from scipy.io import mmread
-
-        field = self._field if self._field in ("complex", "pattern") else "real"
-        header = f"%%MatrixMarket matrix {layout} {field} {self._symmetry}\n{sizes}\n"
-        try:
-            return mmread(io.BytesIO(f"{header}{text}\n".encode()))
-        except (ValueError, OverflowError) as error:
-            found = re.match(r"Line (\d+): (.*)", str(error))
-            at, cause = (line + int(found[1]) - 3, found[2]) if found else (line, str(error))
-            raise self.file.error(at, f"{cause.rstrip('.')}. Indices run from 1 to the sizes {self.shape}.") from None
+    def _mirrored(self, values: Array) -> Array:
+        return (
+            -values
+            if self._symmetry == "skew-symmetric"
+            else values.conj()
+            if self._symmetry == "hermitian"
+            else values
+        )
 
     def batches(self) -> Iterator[Batch]:
-        sides: set[int] = set()
-        for line, text, entries in self._checked_batches():
-            part = self._parse(line, text, "coordinate", f"{self.shape[0]} {self.shape[1]} {entries}")
+        above = below = False
+        for indices, values in self._entries():
+            rows, columns = indices[0], np.zeros_like(indices[0]) if self._vector else indices[1]
+            yield rows, columns, values
             if self._symmetry != "general":
-                sides.update(np.unique(np.sign(part.row[:entries] - part.col[:entries])).tolist())
-                if {-1, 1} <= sides:
+                above, below = above or bool((rows < columns).any()), below or bool((rows > columns).any())
+                if above and below:
                     raise InputError(
-                        f"{self.file.url} says {self._symmetry}, but has entries on both sides of the diagonal, "
+                        f"{self.name} says {self._symmetry}, but has entries on both sides of the diagonal, "
                         "which could count twice. Keep one triangle, or say general in its first line."
                     )
-            yield part.row, part.col, part.data
+                off = rows != columns
+                yield columns[off], rows[off], self._mirrored(values[off])
 
     def dataset(self, source: Source) -> Dataset:
-        return Dataset(source, "mtx", notes={"field": self._field, "stored_as": self._symmetry})
+        return Dataset(source, "mtx", notes=self.notes)
 
     def read(self) -> Dataset:
         rows, columns = self.shape
         need = 8 * rows * columns if self.dense else 12 * self._count + 8 * max(self.shape)
-        require_memory(self.file.url, need, self.purpose.copies)
+        require_memory(self.name, need, self.purpose.copies)
         if not self.dense:
             return super().read()
-        text = "".join(text for _, text, _ in self._checked_batches())
-        values = self._parse(self._size_line + 1, text, "array", f"{rows} {columns}")
-        return self.dataset(InMemory(values, self.file.url))
+        values = np.concatenate([np.empty(0), *(values for _, values in self._entries())])
+        if self._symmetry == "general":
+            return self.dataset(InMemory(values.reshape(columns, rows).T, self.name))
+        # The lower triangle, column by column, is the upper one of the transpose, row by row.
+        matrix = np.zeros(self.shape, values.dtype)
+        upper = ~np.tri(rows, k=-(self._symmetry != "skew-symmetric"), dtype=bool)
+        matrix[upper] = self._mirrored(values)
+        matrix.T[upper] = values
+        return self.dataset(InMemory(matrix, self.name))

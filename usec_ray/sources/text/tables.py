@@ -1,69 +1,99 @@
-"""CSV, TSV and other delimited tables, a batch of rows at a time."""
+"""CSV, TSV and other delimited tables, a block of rows at a time."""
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Iterator
-from itertools import islice
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from usec_ray.kernels.views import Array
 from usec_ray.sources.base import InMemory, Source
-from usec_ray.sources.columns import choose_columns, encode_targets, text_column_error
+from usec_ray.sources.columns import BOOLEANS, choose_columns, encode_targets, text_column_error
 from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.numbers import is_missing, is_value, parse_number, why_not_a_number
 from usec_ray.sources.options import Purpose, ReadOptions
-from usec_ray.sources.text.file import TextFile
-from usec_ray.sources.text.numbers import is_missing, parse_number, why_not_a_number
-from usec_ray.sources.text.table_layout import Record, is_comment, records, sniff_table
+from usec_ray.sources.text.bulk import BulkParser, parse_blocks, starts_a_line
+from usec_ray.sources.text.file import BLOCK_BYTES, TextFile, lines_of
+from usec_ray.sources.text.records import Record, is_comment, records
+from usec_ray.sources.text.table_layout import sniff_table
 
-_BATCH_CELLS = 2**17
+_Parsed = tuple[Array, list[str]]
+"""The numbers, with a numeric target last, and the labels of any other target."""
 
 
 class Table:
     """Call `batches` to the end, then `dataset`."""
 
     def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
-        self._file, self._layout = file, (layout := sniff_table(file, options))
+        self._file, self._layout, notes = file, (layout := sniff_table(file, options)), file.notes
+        notes.facts.update(
+            delimiter=layout.delimiter,
+            decimal=layout.decimal,
+            header=layout.names is not None,
+            first_data_line=layout.first_line,
+        )
         used = [j for j in range(layout.width) if j not in layout.blank]
-        self._notes: dict[str, Any] = {
-            "encoding": file.encoding,
-            "delimiter": layout.delimiter,
-            "decimal": layout.decimal,
-            "header": layout.names is not None,
-            "first_data_line": layout.first_line,
-        }
         if layout.names and len(used) > 1 and not layout.names[used[0]] and all(layout.names[j] for j in used[1:]):
-            logging.getLogger("usec_ray").warning("%s: its unnamed first column is left out, as row labels.", file.url)
-            self._notes["row_labels"] = used.pop(0) + 1
+            notes.warn("its unnamed first column is left out, as row labels.")
+            notes.left_out["the unnamed first column"], notes.facts["row_labels"] = "row labels", used.pop(0) + 1
         names = layout.names and [layout.names[j] for j in used]
-        kept, target = choose_columns(options, names, len(used), file.url)
+        kept, target = choose_columns(options, names, len(used), notes)
         self._columns = names and [names[j] for j in kept]
         self._kept = [used[j] for j in kept]
-        self._target = None if target is None else used[target]
-        self._targets: list[Array] = []
-        if self._target is not None:
-            self._notes["target"] = self._label(self._target)
         if text := [j for j in self._kept if j in layout.text]:
             if not purpose.survey:
                 raise text_column_error(f"{file.url}, line {layout.first_line}", self._label(text[0]))
-            self._notes["text_columns"] = list(map(self._label, text))
+            notes.facts["text_columns"] = list(map(self._label, text))
+        self.text_columns = [index for index, j in enumerate(self._kept) if j in layout.text]
+        chosen = [] if target is None else [used[target]]
+        self._label_columns = [j for j in chosen if j in layout.text | layout.boolean]
+        self._number_columns = [j for j in self._kept if j not in layout.text] + chosen[len(self._label_columns) :]
+        self._numeric_targets: list[Array] = []
+        self._labels: list[str] = []
+        types = {j: pa.bool_() if j in layout.boolean else pa.float64() for j in self._number_columns}
+        types |= dict.fromkeys(self._label_columns, pa.string())
+        self._bulk = BulkParser(layout.delimiter, layout.width, types, layout.decimal, layout.blank)
 
     def _label(self, column: int) -> str:
         names = self._layout.names
         return f"{column + 1} ({names[column]!r})" if names else str(column + 1)
 
-    def _rows(self) -> Iterator[Record]:
+    def _quickly(self, block: bytes) -> _Parsed | None:
+        count = len(self._number_columns)
+        if not count or starts_a_line(block, (b"#", b"%"), b'\n "') or (batch := self._bulk.parse(block)) is None:
+            return None
+        numbers, labels = batch.select(range(count)), []
+        if self._layout.boolean:
+            numbers = numbers.cast(pa.schema([(name, pa.float64()) for name in numbers.schema.names]))
+        if self._label_columns:
+            coded = batch.column(count).dictionary_encode()
+            known = [label.strip() for label in coded.dictionary.to_pylist()]
+            if any(map(is_missing, known)):
+                return None
+            labels = [known[code] for code in coded.indices.to_pylist()]
+        values = numbers.to_tensor().to_numpy()
+        return (values, labels) if np.isfinite(values).all() else None
+
+    def _carefully(self, first_line: int, block: bytes) -> _Parsed:
+        rows = list(self._rows(first_line, block))
+        values = np.array([[self._number(line, cells[j], j) for j in self._number_columns] for line, cells in rows])
+        for line, cells in rows:
+            for j in self._label_columns:
+                if is_missing(cells[j]):
+                    raise self._file.error(line, f"column {self._label(j)}: {why_not_a_number(cells[j])}")
+        labels = [cells[j].strip() for _, cells in rows for j in self._label_columns]
+        return values.reshape(len(rows), len(self._number_columns)), labels
+
+    def _rows(self, first_line: int, block: bytes) -> Iterator[Record]:
         layout = self._layout
-        lines = islice(self._file.lines(), layout.first_line - 1, None)
-        for line, cells in records(lines, layout.delimiter, first_line=layout.first_line):
-            if is_comment(cells, layout.width):
-                continue
-            if len(cells) != layout.width or layout.blank:
-                cells = self._fitted(line, cells)
-            yield line, cells
+        for line, cells in records(lines_of(block), layout.delimiter, first_line=first_line):
+            if not is_comment(cells, layout.width, layout.delimiter):
+                yield line, self._fitted(line, cells) if len(cells) != layout.width or layout.blank else cells
+            elif 0 in layout.text and len(cells) > 1 and is_value(cells[-1]):
+                message = f"line {line} is left out as a comment. If it is a row, take the {cells[0][0]} from its name."
+                self._file.notes.warn(message, "comment")
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
         """A separator too many or too few at the end of a line loses nothing."""
@@ -77,57 +107,39 @@ class Table:
             )
         return (cells + [""] * width)[:width]
 
-    def _numbers(self, rows: list[Record], columns: list[int]) -> Array:
+    def _number(self, line: int, cell: str, column: int) -> float:
         layout = self._layout
-        if layout.text.intersection(columns):
-            cells = ["0" if j in layout.text else row[j] for _, row in rows for j in columns]
-        else:
-            cells = [row[j] for _, row in rows for j in columns]
-        # float() is fast but takes too much, so it gets only batches with nothing odd in them.
-        joined = "\0".join(cells)
-        if joined.isascii() and "_" not in joined and (layout.decimal == "." or "." not in joined):
-            try:
-                values = np.array(cells if layout.decimal == "." else joined.replace(",", ".").split("\0"), float)
-                if np.isfinite(values).all():
-                    return values.reshape(len(rows), len(columns))
-            except ValueError:
-                pass
-        values = np.empty(len(cells))
-        for index, cell in enumerate(cells):
-            value = parse_number(cell, layout.decimal, layout.grouping)
-            if value is None or not math.isfinite(value):
-                line, column = rows[index // len(columns)][0], columns[index % len(columns)]
-                hint = (
-                    " If this line is a header, give --header."
-                    if line == layout.first_line and not layout.names
-                    else ""
-                )
-                raise self._file.error(
-                    line, f"column {self._label(column)}: {why_not_a_number(cell, layout.decimal)}{hint}"
-                )
-            values[index] = value
-        return values.reshape(len(rows), len(columns))
-
-    def _labels(self, rows: list[Record], column: int) -> Array:
-        for line, cells in rows:
-            if is_missing(cells[column]):
-                raise self._file.error(line, f"column {self._label(column)}: {why_not_a_number(cells[column])}")
-        return np.array([cells[column].strip() for _, cells in rows])
+        value = parse_number(cell, layout.decimal, layout.grouping)
+        if value is None and column in layout.boolean:
+            value = BOOLEANS.get(cell.strip().lower())
+        if value is None or not math.isfinite(value):
+            hint = " If this line is a header, give --header." * (line == layout.first_line and not layout.names)
+            raise self._file.error(
+                line, f"column {self._label(column)}: {why_not_a_number(cell, layout.decimal)}{hint}"
+            )
+        return value
 
     def batches(self) -> Iterator[Array]:
-        rows, target = self._rows(), self._target
-        while batch := list(islice(rows, max(1, _BATCH_CELLS // self._layout.width))):
-            if target in self._layout.text:
-                self._targets.append(self._labels(batch, target))
-            elif target is not None:
-                self._targets.append(self._numbers(batch, [target]).ravel())
-            yield self._numbers(batch, self._kept)
+        # pyarrow has a cost for each column of each block, so a wide table needs longer blocks.
+        size = min(max(BLOCK_BYTES, 1024 * self._layout.width), 16 * BLOCK_BYTES)
+        blocks = self._file.blocks(self._layout.first_line, size, quoted=True)
+        count = len(self._kept) - len(self.text_columns)
+        for values, labels in parse_blocks(blocks, self._quickly, self._carefully):
+            self._labels += labels
+            if values.shape[1] > count:
+                self._numeric_targets.append(values[:, count].copy())
+            if len(values):
+                gaps = [index - before for before, index in enumerate(self.text_columns)]
+                yield np.insert(values[:, :count], gaps, 0.0, axis=1) if gaps else values[:, :count]
 
     def dataset(self, source: Source) -> Dataset:
-        data = Dataset(source, "csv", columns=self._columns, notes=self._notes)
-        if self._targets:
-            data.targets, data.classes = encode_targets(np.concatenate(self._targets), source.shape[0], self._file.url)
+        data = Dataset(source, "csv", columns=self._columns, notes=self._file.notes)
+        if self._labels or self._numeric_targets:
+            values = np.array(self._labels, object) if self._labels else np.concatenate(self._numeric_targets)
+            data.targets, data.classes = encode_targets(values, source.shape[0], self._file.url)
         return data
 
     def read(self) -> Dataset:
-        return self.dataset(InMemory(np.concatenate(list(self.batches())), self._file.url))
+        source = InMemory(np.concatenate(list(self.batches())), self._file.url)
+        source.text = self.text_columns
+        return self.dataset(source)

@@ -6,10 +6,11 @@ import math
 import re
 from collections.abc import Iterable
 
-from usec_ray.sources.columns import MISSING
-from usec_ray.sources.text.file import shown
+from usec_ray.sources.columns import BOOLEANS, MISSING
+from usec_ray.sources.notes import shown
 
-NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+YEARS = range(1800, 2101)
 _PLAIN = re.compile(NUMBER)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
@@ -27,11 +28,17 @@ def is_number(cell: str) -> bool:
     return parse_number(cell) is not None or parse_number(cell, ",") is not None
 
 
+def is_boolean(cell: str) -> bool:
+    return cell.strip().lower() in BOOLEANS
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_boolean(cell)
+
+
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower().lstrip("+-") in (*MISSING, "inf", "infinity") and cell.strip() not in (
-        "+",
-        "-",
-    )
+    word = cell.strip().lower()
+    return word.lstrip("+-") in (*MISSING, "inf", "infinity") and word not in ("+", "-")
 
 
 def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:

@@ -1,0 +1,157 @@
+"""Arrow's columns as rows of numbers. A column of lists, such as embeddings, makes as many columns as its length."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array
+from usec_ray.sources.base import Source, reading
+from usec_ray.sources.memory import require_memory
+from usec_ray.sources.notes import Notes
+from usec_ray.sources.values import matrix_shape
+
+
+def numbers_of(column: pa.Array) -> Array:
+    """A view of signed numbers with no nulls. pyarrow's own conversion would import pandas, which is slow."""
+    dtype = np.dtype(f"{'f' if pa.types.is_floating(column.type) else 'i'}{column.type.byte_width}")
+    return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * dtype.itemsize)
+
+
+def arrow_of(whole_numbers: Array) -> pa.Array:
+    buffer = pa.py_buffer(np.ascontiguousarray(whole_numbers, np.int64))
+    return pa.Array.from_buffers(pa.int64(), len(whole_numbers), [None, buffer])
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def _is_spark_vector(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_struct(kind)) and [field.name for field in kind] == ["type", "size", "indices", "values"]
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    if isinstance(column, pa.ExtensionArray):
+        return _plain(column.storage)
+    return column.dictionary_decode() if isinstance(column, pa.DictionaryArray) else column
+
+
+def _measure(column: pa.Array) -> tuple[int, np.dtype] | None:
+    """The columns that it makes and their type, going by its first row. None for text and the like."""
+    column = _plain(column)
+    kind, width = column.type, 1
+    if _is_spark_vector(kind):
+        first = column[0].as_py() or {"size": 1}
+        return first["size"] or len(first["values"]), np.dtype(float)
+    if _is_list(kind):
+        kind, width = kind.value_type, max(1, len(column[0].values or []))
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    single = kind in (pa.float16(), pa.float32())
+    return (width, np.dtype(np.float32 if single else float)) if any(test(kind) for test in tests) else None
+
+
+def index_columns(schema: pa.Schema, notes: Notes) -> list[str]:
+    """The index of a pandas frame is no column of it."""
+    names = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if name in schema.names]
+    notes.left_out.update(dict.fromkeys(names, "pandas' index"))
+    return names
+
+
+class Columnar(Source):
+    """A subclass says where the batches come from."""
+
+    def __init__(self, name: str, rows: int, first: pa.RecordBatch) -> None:
+        """`first` has the columns, and at least one row if there is any."""
+        self.name, names = name, first.schema.names
+        matrix_shape((rows, len(names)), name)
+        if len(set(names)) < len(names):
+            raise InputError(f"{name} has two columns of one name. Rename one.")
+        self.keep(rows, dict(zip(names, map(_measure, first.columns), strict=True)))
+
+    def keep(self, rows: int, kinds: dict[str, tuple[int, np.dtype] | None]) -> None:
+        self._kinds, self.names = kinds, list(kinds)
+        self.shape = rows, sum(self.widths())
+        self.dtype = np.result_type(*{kind[1] if kind else float for kind in kinds.values()})
+
+    def _batches(self, names: list[str], start: int, stop: int) -> Iterator[pa.RecordBatch]:
+        """Exactly these rows."""
+        raise NotImplementedError
+
+    def widths(self) -> list[int]:
+        return [kind[0] if kind else 1 for kind in self._kinds.values()]
+
+    def text_columns(self) -> list[int]:
+        return [index for index, kind in enumerate(self._kinds.values()) if kind is None]
+
+    def select(self, columns: list[int]) -> Source:
+        selected = copy.copy(self)
+        selected.keep(self.shape[0], {self.names[index]: self._kinds[self.names[index]] for index in columns})
+        return selected
+
+    def raw_rows(self, start: int, stop: int) -> Array:
+        require_memory(self.name, (stop - start) * self.shape[1] * self.dtype.itemsize, 1)
+        out, row = np.zeros((stop - start, self.shape[1]), self.dtype), start
+        for batch in self._batches(self.names, start, stop):
+            rows, left = out[row - start : row - start + batch.num_rows], 0
+            for name, width in zip(self.names, self.widths(), strict=True):
+                if self._kinds[name]:
+                    rows[:, left : left + width] = self._values(batch.column(name), name, width, row)
+                left += width
+            row += batch.num_rows
+        if row != stop:
+            raise EOFError(f"rows {row} to {stop} are missing")
+        return out
+
+    def cells(self, column: int, start: int, stop: int) -> Array:
+        name = self.names[column]
+        with reading(self.name):
+            found = [_plain(batch.column(name)) for batch in self._batches([name], start, stop)]
+            return np.concatenate([values.to_numpy(zero_copy_only=False) for values in found])
+
+    def column(self, index: int) -> Array:
+        kind = self._kinds[self.names[index]]
+        return self.select([index]).raw_rows(0, self.shape[0]) if kind and kind[0] > 1 else super().column(index)
+
+    def _values(self, column: pa.Array, name: str, width: int, first_row: int) -> Array:
+        def refuse(flags: Array | np.bool_, cause: str) -> None:
+            if flags.any():
+                raise InputError(
+                    f"{self.name} has {cause} in column {name!r} at row {first_row + int(np.argmax(flags))} "
+                    "(counting from 0). Correct it, or drop the row or the column."
+                )
+
+        column, rows, ragged = _plain(column), len(column), f"a list whose length is not {width}"
+        if column.null_count:
+            refuse(np.asarray(column.is_null()), "no value")
+        if _is_spark_vector(column.type):
+            _, sizes, indices, values = column.flatten()
+            lengths, listed = np.asarray(pc.list_value_length(values)), np.asarray(sizes.is_valid())
+            refuse(np.where(listed, np.asarray(sizes.fill_null(0)), lengths) != width, ragged)
+            out, numbers, given = np.zeros((rows, width)), np.asarray(values.flatten()), np.repeat(listed, lengths)
+            out[~listed] = numbers[~given].reshape(-1, width)
+            out[np.repeat(np.arange(rows), lengths)[given], np.asarray(indices.flatten(), np.uint32)] = numbers[given]
+            return out
+        if _is_list(column.type):
+            refuse(np.asarray(pc.list_value_length(column)) != width, ragged)
+            if (column := column.flatten()).null_count:
+                refuse(np.asarray(column.is_null()).reshape(rows, width).any(axis=1), "no value")
+        return np.asarray(column, np.float64 if pa.types.is_decimal(column.type) else None).reshape(rows, width)
+
+
+class ArrowTable(Columnar):
+    portable = False
+
+    def __init__(self, table: pa.Table, name: str) -> None:
+        self._table = table
+        filled = [batch for batch in table.to_batches() if batch.num_rows]
+        matrix_shape((table.num_rows, table.num_columns), name)
+        super().__init__(name, table.num_rows, filled[0])
+
+    def _batches(self, names: list[str], start: int, stop: int) -> Iterator[pa.RecordBatch]:
+        yield from self._table.select(names).slice(start, stop - start).to_batches(2**14)

@@ -1,0 +1,212 @@
+"""The matrix in a tree of named arrays, which HDF5 and Zarr both are: plain, sparse, AnnData's or 10x's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array, Rows
+from usec_ray.sources import storage
+from usec_ray.sources.base import FileSource, InMemory, Source, reading
+from usec_ray.sources.binary.containers import choose_array
+from usec_ray.sources.binary.packing import FILL_MEANS, Packing
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.memory import require_memory
+from usec_ray.sources.notes import Notes
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.values import checked_sparse, matrix_shape, text_array, working_dtype
+
+
+class Node(Protocol):
+    """A group, which is indexed by name, or an array, which has a shape too and is indexed by rows."""
+
+    attrs: Mapping[str, Any]
+
+    def __getitem__(self, key: str | slice) -> Any: ...
+    def __contains__(self, name: str) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Tree:
+    """What differs between the two formats."""
+
+    format: str
+    open: Callable[[str], AbstractContextManager[Node]]
+    walk: Callable[[Node], Iterator[tuple[str, Node]]]
+    default_fill: Callable[[Node], object]
+    """The value that NetCDF or xarray leave in cells that were never written."""
+
+
+@dataclass(frozen=True)
+class _Compressed:
+    shape: tuple[int, int]
+    by_rows: bool | None
+    """None if a square matrix does not say."""
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _compressed(group: Node) -> _Compressed | None:
+    if hasattr(group, "shape") or not all(name in group for name in ("data", "indices", "indptr")):
+        return None
+    attrs = group.attrs
+    shape = group["shape"][:] if "shape" in group else attrs.get("shape", attrs.get("h5sparse_shape"))
+    if shape is None or len(shape) != 2:
+        return None
+    rows, columns, pointers = int(shape[0]), int(shape[1]), group["indptr"].shape[0] - 1
+    if "barcodes" in group:  # 10x stores genes by cells, column by column.
+        return _Compressed((columns, rows), True)
+    kind = _text(next((attrs[name] for name in ("encoding-type", "h5sparse_format", "format") if name in attrs), ""))
+    known = {"csr": True, "csc": False}.get(kind[:3].lower(), None if rows == columns else pointers == rows)
+    return _Compressed((rows, columns), known)
+
+
+class _Stored(FileSource):
+    def __init__(self, url: str, tree: Tree, key: str) -> None:
+        super().__init__(url, folder=tree.format == "zarr")
+        self._tree, self._key = tree, key
+
+    def _rows_of(self, node: Node, start: int, stop: int) -> Rows:
+        raise NotImplementedError
+
+    def _with_node(self, action: Callable[[Node], Rows]) -> Rows:
+        def attempt() -> Rows:
+            with self._tree.open(self.name) as root:
+                return action(root[self._key] if self._key else root)
+
+        return storage.retrying(self.name, attempt) if self._tree.format == "zarr" else attempt()
+
+    def _read_unchanged(self, start: int, stop: int) -> Rows:
+        return self._with_node(lambda node: self._rows_of(node, start, stop))
+
+
+class _Dense(_Stored):
+    def __init__(self, url: str, tree: Tree, key: str, array: Any, vector: bool) -> None:
+        super().__init__(url, tree, key)
+        self.shape, self.dtype = matrix_shape(array.shape, url, vector), working_dtype(array.dtype, url)
+        self.packing = Packing.of(array.attrs, tree.default_fill(array))
+        self.nan_means = FILL_MEANS if self.packing else self.nan_means
+
+    def _rows_of(self, node: Node, start: int, stop: int) -> Rows:
+        rows: Array = node[start:stop].reshape(stop - start, -1)
+        return self.packing.undo(rows, self.dtype) if self.packing else rows
+
+
+class _Sparse(_Stored):
+    sparse = True
+
+    def __init__(self, url: str, tree: Tree, key: str, group: Node, shape: tuple[int, int]) -> None:
+        super().__init__(url, tree, key)
+        self.shape, self.dtype = matrix_shape(shape, url), working_dtype(group["data"].dtype, url)
+        require_memory(url, 8 * max(shape), 1)
+        if group["indptr"].shape != (shape[0] + 1,) or int(group["indptr"][-1:][0]) != group["data"].shape[0]:
+            raise InputError(f"{url} is damaged: the arrays of the sparse matrix {key!r} do not fit together.")
+
+    def indptr(self) -> Array:
+        with reading(self.name):
+            return np.asarray(self._with_node(lambda group: np.asarray(group["indptr"][:], np.int64)))
+
+    def _rows_of(self, node: Node, start: int, stop: int) -> Rows:
+        pointers = np.asarray(node["indptr"][start : stop + 1], np.int64)
+        entries = slice(int(pointers[0]), int(pointers[-1]))
+        arrays = node["data"][entries].astype(self.dtype), node["indices"][entries], pointers - pointers[0]
+        rows: Rows = checked_sparse(csr_array(arrays, shape=(stop - start, self.shape[1])))
+        return rows
+
+
+def _values(node: Node) -> Array:
+    """A column of AnnData's obs or var."""
+    if hasattr(node, "shape"):
+        values = np.asarray(node[:])
+        return values if values.dtype.kind in "biuf" else np.array(list(map(_text, values.tolist())), object)
+    if "codes" in node:
+        values, absent = _values(node["categories"])[codes := np.asarray(node["codes"][:])], codes < 0
+    else:
+        values, absent = _values(node["values"]), np.asarray(node["mask"][:], bool)
+    return np.where(absent, "" if values.dtype.hasobject else np.nan, values) if absent.any() else values
+
+
+def _names(root: Node, *paths: str) -> list[str] | None:
+    path = next((path for path in paths if path in root), None)
+    return None if path is None else list(map(str, _values(root[path]).tolist()))
+
+
+def _index_path(root: Node, frame: str) -> str:
+    return f"{frame}/{_text(root[frame].attrs.get('_index', '_index'))}" if frame in root else frame
+
+
+def _annotation(url: str, tree: Tree, path: str) -> Array:
+    with reading(url), tree.open(url) as root:
+        return _values(root[path])
+
+
+def _source(url: str, tree: Tree, key: str, node: Node, notes: Notes, purpose: Purpose) -> Source:
+    if (found := _compressed(node)) is None:
+        source = _Dense(url, tree, key, node, purpose.vector)
+        notes.facts.update(source.packing.facts() if source.packing else {})
+        return source
+    if found.by_rows is None:
+        notes.warn(f"{key!r} does not say whether it is stored by rows or by columns. It is read by rows, as CSR.")
+    if found.by_rows is not False:
+        return _Sparse(url, tree, key, node, found.shape)
+    transposed = _Sparse(url, tree, key, node, (found.shape[1], found.shape[0]))
+    require_memory(url, 2 * transposed.size_in_bytes(), purpose.copies)
+    return InMemory(transposed.raw_rows(0, found.shape[1]).T, url)
+
+
+def _shapes(nodes: dict[str, Node], notes: Notes) -> dict[str, tuple[int, ...]]:
+    sparse = {path: found.shape for path, node in nodes.items() if (found := _compressed(node))}
+    shapes = {path: tuple(shape) for path, node in nodes.items() if (shape := getattr(node, "shape", None))}
+    for path in shapes:
+        if path.endswith("indptr") and path.rpartition("/")[0] not in sparse:
+            notes.warn(f"{path!r} belongs to a sparse matrix whose shape is not stored, so that cannot be read.")
+    return shapes | sparse
+
+
+def read_tree(url: str, tree: Tree, options: ReadOptions, purpose: Purpose) -> Dataset:
+    notes = Notes(url)
+    with tree.open(url) as root:
+        if hasattr(root, "shape"):
+            options.require_only((), url, "one array")
+            return Dataset(_source(url, tree, "", root, notes, purpose), tree.format, notes=notes)
+        nodes = {"": root, **dict(tree.walk(root))}
+        annotated = _text(root.attrs.get("encoding-type")) == "anndata" or ("obs" in nodes and "var" in nodes)
+        key, shapes = options.key, _shapes(nodes, notes)
+        if key is None and annotated and "X" not in shapes:
+            raise InputError(f"{url} is AnnData with no X. Name a layer with --key (key=), as in layers/counts.")
+        # NetCDF's cell boundaries are pairs, and never the matrix.
+        bounds = {_text(node.attrs["bounds"]) for node in nodes.values() if "bounds" in node.attrs}
+        shapes = {path: shape for path, shape in shapes.items() if path == key or path not in bounds}
+        key = choose_array(shapes, "X" if key is None and annotated else key, notes, purpose.vector)
+        if options.key is None and int(nodes[key.rpartition("/")[0]].attrs.get("nblocks", 1)) > 1:
+            raise InputError(f"{url} holds a pandas frame with its columns in several blocks. Save it as Parquet.")
+        data = Dataset(_source(url, tree, key, nodes[key], notes, purpose), tree.format, notes=notes)
+        ids = columns = None
+        if (
+            annotated
+            and hasattr(nodes.get("obs"), "keys")
+            and (key == "X" or key.startswith(("layers/", "obsm/", "raw/X")))
+        ):
+            ids = _names(root, _index_path(root, "obs"))
+            columns = (
+                None
+                if key.startswith("obsm/")
+                else _names(root, _index_path(root, "raw/var" if key == "raw/X" else "var"))
+            )
+            paths = [path for path in nodes if path.rpartition("/")[0] == "obs"]
+            data.beside = {path[4:]: partial(_annotation, url, tree, path) for path in paths}
+        elif f"{key}/barcodes" in nodes:
+            ids, columns = _names(root, f"{key}/barcodes"), _names(root, f"{key}/features/name", f"{key}/gene_names")
+            notes.facts["transposed"] = "10x stores genes by cells, and this is cells by genes"
+    data.ids = text_array(ids) if ids and len(ids) == data.source.shape[0] else None
+    data.columns, data.exact = columns if columns and len(columns) == data.source.shape[1] else None, True
+    return data

@@ -1,0 +1,1 @@
+"""What the readers of graphs share, whatever file the edges come from."""

@@ -1,0 +1,35 @@
+"""What a reader decided, and why."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+_log = logging.getLogger("usec_ray")
+
+
+class Notes:
+    """`usec info` shows all of it. A decision that the user may not expect is also logged as a warning."""
+
+    def __init__(self, name: str, **facts: object) -> None:
+        self.name, self.facts = name, facts
+        self.left_out: dict[str, str] = {}
+        self._warnings: dict[str, str] = {}
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Only the first warning on a topic is given."""
+        if (topic or message) not in self._warnings:
+            self._warnings[topic or message] = message
+            _log.warning("%s: %s", self.name, message)
+
+    def fields(self) -> dict[str, object]:
+        lists = {"left_out": self.left_out, "warnings": list(self._warnings.values())}
+        return self.facts | {name: items for name, items in lists.items() if items}
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(map(shown, names[:most])) + f" and {len(names) - most} more" * (len(names) > most)
