@@ -110,7 +110,7 @@ def test_tables_in_memory(make):
     with pytest.raises(InputError, match="'kind' holds text"):
         opened(table)
     with pytest.raises(InputError, match="row 2"):
-        read(make(FRAME.astype("Float64").mask(FRAME == X[2, 1])))
+        read(make(FRAME.astype("Float64").mask(X[2, 1] == FRAME)))
 
 
 def test_sparse_pandas_frames():

@@ -131,7 +131,9 @@ def check_damage(write, seed, path):
     rng = np.random.default_rng(seed)
     expected, options = write(rng, path)
     whole, text = path.read_bytes(), write in (*UNCOUNTED, by_mmwrite, by_hb_write)
-    at = rng.integers(len(whole) // 2 if text else 0, len(whole) - 30 * text)
+    # A cut inside the last line of a text may only shorten a number.
+    end = whole.rindex(b"\n", 0, -3) if text else len(whole)
+    at = rng.integers(end // 2 if text else 0, end)
     noise = b"\x00" if text else bytes([whole[at] ^ 0x5A])
     for damaged in (whole[:at], whole[:at] + noise + whole[at + 1 :]):
         path.write_bytes(damaged)

@@ -31,11 +31,9 @@ def _first_rows(source: Source) -> list[list[object]]:
 
 
 def _symmetry(x: Rows) -> str:
-    import numpy as np
-
     def equal(other: Rows | csc_array) -> bool:
-        difference = x - other
-        return not (difference if isinstance(difference, np.ndarray) else difference.data).any()
+        unequal = x != other
+        return not (unequal if isinstance(unequal, bool) else unequal.sum())
 
     if equal(x.T):
         return "symmetric"

@@ -25,6 +25,7 @@ _WEIGHT = re.compile(r"w|wt|n|.*(?:weight|value|count|score|rating|cost|distance
 _TIME = re.compile(
     r".*(?:stamp|unixts|epoch).*|(?:.* )?(?:t|ts|time|datetime|unixtime|date|year|yr|month|day|when|at)(?: .*)?"
 )
+_GEPHIS_OWN = re.compile(r"label|timeset|interval")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}.*|[0-9]{1,2}:[0-9]{2}.*|[0-9]{1,2}[/.][0-9]{1,2}[/.][0-9]{2,4}.*")
 _DAY = re.compile(r"(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])(?:[0-2][0-9]|3[01])")
 
@@ -103,7 +104,7 @@ class _Choice:
         plain = [j for j in free if not (self._named(_WEIGHT, j) or self._named(_TIME, j))]
         plain = [j for j in plain if not (self._is_index(j) and self._distinct(j))]
         tail, head, *_ = plain if len(plain) >= 2 else free
-        if [tail, head] != free[:2] and self._names and any(self._names[j] for j in free[: free.index(tail)]):
+        if self._names and any(self._names[j] for j in free if j < head and j != tail):
             self._notes.warn(f"its edges are taken to go from {shown(self.label(tail))} to {shown(self.label(head))}.")
         return tail, head
 
@@ -118,6 +119,7 @@ class _Choice:
             self.leave_out(free, "the header says unweighted", expected=True)
             return None
         self.leave_out([j for j in free if self._is_index(j) or self._words[j : j + 1] == ["id"]], "an index", True)
+        self.leave_out([j for j in free if self._named(_GEPHIS_OWN, j) and not self._cells[j]], "empty", True)
         self.leave_out([j for j in free if j not in self._reasons and self._is_time(j)], "a time")
         free = [j for j in free if j not in self._reasons]
         if self._names:

@@ -148,7 +148,11 @@ class TableStart:
         for index, (line, cells) in enumerate(self.rows[:start]):
             if cells[0].startswith(("#", "%")):
                 continue
-            if is_number(cells[0]) or (0 in self.text and self._has_values(cells)):
+            if (
+                is_number(cells[0])
+                or all(map(is_number, cells[0].split() or [""]))
+                or (0 in self.text and self._has_values(cells))
+            ):
                 return index
             lone_name = self.delimiter == "," and self.width == 2 and all(c.strip("-").isdigit() for c in first)
             several = sum(bool(cell.strip()) for cell in cells) > 1

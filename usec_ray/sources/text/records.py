@@ -79,6 +79,9 @@ def choose_delimiter(sample: str, given: str | None) -> str:
         return width > 1 and 2 * len(fitting) >= min(len(rows), 4), numbers * len(fitting) / max(1, len(rows))
 
     scores = {mark: score(mark) if mark in sample or mark == " " else (False, 0.0) for mark in _DELIMITERS}
+    mixed = len({line.count("\t") for line in body}) > 1 and len({len(line.split()) for line in body}) == 1
+    if mixed and scores[" "] > scores["\t"]:
+        del scores["\t"]
     # Names with spaces in them must not make the space beat a real separator.
     if any(splits and numbers >= scores[" "][1] / 2 for d, (splits, numbers) in scores.items() if d in "\t;|"):
         del scores[" "]
