@@ -1,117 +1,22 @@
 """The real controller under a virtual clock."""
 
-import random
 from itertools import pairwise
 
 import pytest
+from schedules import BLOCK_BYTES, checked_step, layout_of, run_schedule, simulate, warmed
 
 from usec_ray.control import messages as m
-from usec_ray.control.setup import Setup
 from usec_ray.errors import ClusterError
 from usec_ray.planning.placement import make_layout
-from usec_ray.planning.rows import RowWork
 from usec_ray.policy import Policy
-from usec_ray.simulation.simulator import Costs, Simulator
-
-BLOCK_BYTES = 10**8
-
-
-def simulate(speeds, placement="cyclic", replicas=3, rows=6000, costs=None, seed=0, memory=1e18, **options):
-    workers = options.pop("workers", len(speeds))
-    layout = make_layout(placement, workers, replicas)
-    setup = Setup(
-        row_work=RowWork(rows),
-        layout=layout,
-        block_bytes=[BLOCK_BYTES] * len(layout),
-        workers=workers,
-        replicas=replicas,
-        movable=placement == "auto",
-        **options,
-    )
-    return Simulator(setup, speeds, costs or Costs(matrix_s=workers), seed=seed, memory=memory)
-
-
-def checked_step(sim, summed=False):
-    """Run a step, check that it used each row once and no stale reply, and return its time."""
-    started, step = sim.now, sim.steps + 1
-    sim.after(600, lambda: sim.steps == step and not finished and pytest.fail("the step never ended"))
-    finished = None
-    finished = sim.step(summed)
-    assert {step for _, (step, _) in finished.parts} == {sim.steps}
-    spans = [span for _, (_, spans) in finished.parts for span in spans]
-    if summed:
-        spans.sort()
-    assert [spans[0].start, spans[-1].stop] == [0, sim.controller.fleet.setup.row_work.rows]
-    assert all(a.stop == b.start for a, b in pairwise(spans))
-    return sim.now - started
-
-
-def warmed(*arguments, **options):
-    sim = simulate(*arguments, **options)
-    for _ in range(8):
-        checked_step(sim)
-    return sim
-
-
-def layout_of(sim):
-    return [sorted(worker.slot for worker in holders) for holders in sim.controller.fleet.holders]
-
-
-def inject_fault(sim, rng):
-    key = rng.choice(list(sim.processes)) if sim.processes else None
-    fault = rng.choice(["kill", "kill", "stall", "stall", "freeze", "node", "drain", "scale", "slow", "all"])
-    node = rng.choice(list(sim.speeds))
-    sim.counts["faults"] += 1
-    if fault == "node":
-        sim.add_node(rng.uniform(0.5, 4))
-        sim.remove_node(node)
-    elif fault == "drain":
-        sim.tell(m.NodeWarned(node, rng.random() < 0.7, "test"))
-        sim.add_node(1.0)
-    elif fault == "scale":
-        sim.add_node(1.0)
-        sim.tell(m.Scaled(rng.randint(1, 7)))
-    elif fault == "slow":
-        sim.speeds[node] = rng.uniform(0.1, 4)
-    elif fault == "all":
-        for key in list(sim.processes):
-            sim.kill(key)
-    elif key is not None and fault == "kill":
-        sim.kill(key)
-    elif key is not None:
-        sim.freeze(key, rng.uniform(0, 3) if fault == "stall" else 1e9)
+from usec_ray.simulation.simulator import Costs
 
 
 @pytest.mark.parametrize("batch", range(20))
 def test_two_thousand_fault_schedules(batch):
     for seed in range(100 * batch, 100 * batch + 100):
         print("seed", seed)
-        rng = random.Random(seed)
-        workers = rng.randint(1, 6)
-        replicas = rng.randint(1, min(3, workers))
-        sim = simulate(
-            [rng.uniform(0.5, 4) for _ in range(workers)],
-            rng.choice(["cyclic", "auto", "man", "cyclic" if workers % replicas else "repetition"]),
-            replicas,
-            rows=rng.choice([1, 5, 97, 6000]),
-            costs=Costs(matrix_s=workers, jitter=0.1, duplicates=0.2),
-            seed=seed,
-            stragglers=rng.randrange(replicas),
-            policy=Policy(hedge=rng.random() < 0.8, balance=rng.choice(["speed", "speed", "equal"])),
-        )
-        faults = rng.randint(1, 6)
-        for _ in range(faults):
-            sim.after(rng.uniform(0, 5), lambda sim=sim, rng=rng: inject_fault(sim, rng))
-        while sim.counts["faults"] < faults or sim.steps < 8:
-            checked_step(sim, rng.random() < 0.5)
-        sim.idle(100)
-        fleet = sim.controller.fleet
-        staying = [worker for worker in fleet.live() if not worker.leaving]
-        assert staying
-        for block, holders in enumerate(fleet.holders):
-            assert len(holders) >= min(replicas, len(staying))
-            assert all(block in sim.processes[worker.key].blocks for worker in holders)
-        checked_step(sim)
+        run_schedule(seed)
 
 
 def test_the_plan_reaches_the_optimum_and_follows_a_change():

@@ -7,14 +7,15 @@ from usec_ray.control.fleet import Fleet, WorkerState
 from usec_ray.control.membership import Membership
 from usec_ray.control.placing import Placing
 from usec_ray.control.repair import Repair
+from usec_ray.control.rescue import Rescue
 from usec_ray.control.setup import Setup
 from usec_ray.control.stepping import Stepping
-from usec_ray.errors import ClusterError, InputError, format_bytes
+from usec_ray.control.waiting import Waiting
+from usec_ray.errors import ClusterError
 
 _UPKEEP_EVERY_S = 0.5
 _PAUSE_S = 3.0
 _AWAIT_NEWCOMER_S = 15.0
-_FAILED_STARTS = 4
 _LARGE_FLEET = 64
 
 
@@ -28,8 +29,8 @@ class Controller:
         self._stepping = Stepping(self.fleet)
         self._placing = Placing(self.fleet)
         self._upkept_at = now
-        self._waiting_since: float | None = None
-        self._announce_at = 0.0
+        self._rescue = Rescue(self.fleet, self._repair)
+        self._waiting = Waiting(self.fleet, self._membership, self._repair, now)
         self._startup_over = False
 
     @property
@@ -40,7 +41,7 @@ class Controller:
         fleet, speeds = self.fleet, self.fleet.relative_speeds()
         workers = [m.WorkerSummary(w.key, speeds[w.key], sorted(w.blocks), w.leaving) for w in fleet.live()]
         held, wanted = (sum(map(len, layout)) for layout in (fleet.holders, fleet.home))
-        return m.Summary(workers, held, wanted, self._membership.nodes_wanted())
+        return m.Summary(workers, held, wanted, self._membership.nodes_wanted(), self._stepping.step is not None)
 
     def handle(self, news: m.News, now: float) -> list[m.Command]:
         fleet = self.fleet
@@ -74,7 +75,7 @@ class Controller:
                 self._lose(worker, "lost", news.reason, now)
             case m.Fetched():
                 self._repair.on_fetched(worker, news.block, now)
-                self._waiting_since = None
+                self._waiting.on_progress()
             case m.FetchFailed():
                 self._repair.on_failed(worker, news, now)
         # Settling looks at every block, so on a large fleet it waits for the next upkeep, once for all news.
@@ -84,8 +85,9 @@ class Controller:
     def _from_outside(self, news: m.News, now: float) -> None:
         match news:
             case m.StepRequested():
-                self._repair.retry_unobtainable()
-                self._waiting_since = None
+                self._repair.retry_afresh(now)
+                self._rescue.on_new_step()
+                self._waiting.begin(now)
                 return self._stepping.start(news, now)
             case m.StepAbandoned():
                 if news.step == self._stepping.step:
@@ -98,6 +100,10 @@ class Controller:
                 self._upkept_at = now
                 for worker, reason in dict(self._membership.overdue(now) + self._repair.stuck(now)).items():
                     self._lose(worker, "evicted", reason, now)
+                for worker, reason in self._rescue.review(self._stepping.stranded_blocks(), now):
+                    self._lose(worker, "evicted", reason, now, crashed=False)
+                if self.fleet.ready:
+                    self._waiting.review_copies(now)
                 if self.fleet.setup.movable and self._repair.settled():
                     self._placing.review(self._repair.seconds_per_byte or 0.0)
             case m.NodesSeen():
@@ -109,14 +115,14 @@ class Controller:
                 self._membership.scale(news.workers)
         self._settle(now)
 
-    def _lose(self, worker: WorkerState, kind: m.Loss, reason: str, now: float) -> None:
+    def _lose(self, worker: WorkerState, kind: m.Loss, reason: str, now: float, crashed: bool = True) -> None:
         kind = kind if worker.live else "failed to start"
         self.fleet.notify(kind, worker, f"worker {worker.slot} {kind}: {reason}")
         if worker.fetching is not None:
             error = ClusterError(f"The worker that was loading it was {kind}: {reason}")
             self._repair.on_failed(worker, m.FetchFailed(worker.key, worker.fetching, error), now)
         self._membership.remove(worker, reason, now)
-        self._stepping.on_gone(worker, now)
+        self._stepping.on_gone(worker, now, crashed)
 
     def _settle(self, now: float) -> None:
         """Bring workers and blocks closer to what is wanted, and see whether the wait is over."""
@@ -136,11 +142,13 @@ class Controller:
                 worker.dropping.clear()
         self._stepping.place_orphans(now)
         if self._startup_over:
-            if error := self._hopeless(self._stepping.starved_blocks(), now):
+            if self._stepping.step is not None and (
+                error := self._waiting.review(self._stepping.starved_blocks(), now)
+            ):
                 self._stepping.fail(error, now)
             return
         missing = {block for block, holders in enumerate(fleet.holders) if not holders}
-        error = self._hopeless(missing, now)
+        error = self._waiting.review(missing, now)
         if error or (not missing and not self._repair.busy() and all(w.live for w in candidates)):
             self._startup_over, fleet.ready = True, error is None
             fleet.commands.append(m.FinishStartup(error))
@@ -150,49 +158,3 @@ class Controller:
         if self._membership.start_failures[starting.node] > 1:
             return False
         return not self.fleet.ready or now - starting.heard_at < _AWAIT_NEWCOMER_S
-
-    def _hopeless(self, missing: set[int], now: float) -> Exception | None:
-        """The reason to stop waiting for blocks that nobody holds, if there is one."""
-        fleet, membership = self.fleet, self._membership
-        if not missing:
-            self._waiting_since = None
-            return None
-        if lost := {g: error for g, error in self._repair.unobtainable().items() if g in missing}:
-            cause = next(iter(lost.values()))
-            if isinstance(cause, InputError) and not fleet.ready:
-                return cause
-            return ClusterError(
-                f"No worker holds {fleet.name_blocks(lost)}, and the source cannot be read. {cause}\n"
-                "Restore the source and try again; with a checkpoint, the job resumes."
-            )
-        live = len(fleet.live())
-        if not live and not fleet.ready and membership.start_failures.total() >= _FAILED_STARTS * fleet.wanted:
-            return ClusterError(
-                f"Workers fail to start: {membership.last_start_error}\n"
-                "Check that every node has the same versions of Python, Ray and usec-ray."
-            )
-        if self._waiting_since is None:
-            self._waiting_since = self._announce_at = now
-        if self._repair.busy():
-            return None
-        waited_s, limit_s = now - self._waiting_since, fleet.policy.wait_timeout_s
-        homeless = missing.intersection(self._repair.homeless())
-        if homeless and live >= fleet.wanted and not fleet.ready:
-            size, copies = sum(fleet.setup.block_bytes), min(map(len, fleet.home))
-            room = sum(fleet.nodes[node].memory for node in {worker.node for worker in fleet.live()})
-            return InputError(
-                f"The matrix needs {format_bytes(size * copies)} of memory for {copies} copies, and its {live} workers "
-                f"have {format_bytes(room)}, with no room for {fleet.name_blocks(homeless)}. Use more workers."
-            )
-        if waited_s < limit_s and (now < self._announce_at or not (homeless or (fleet.ready and not live))):
-            return None
-        need = format_bytes(sum(fleet.setup.block_bytes[g] for g in missing))
-        state = f"{live} of {fleet.wanted} workers are up, and none holds {fleet.name_blocks(missing)}, {need}"
-        if waited_s >= limit_s:
-            return ClusterError(
-                f"Gave up after {limit_s:g} s: {state}. Add nodes, or raise Policy(wait_timeout_s=...) "
-                "(--wait-timeout); with a checkpoint, the job resumes."
-            )
-        fleet.notify("waiting", None, f"waiting up to {limit_s - waited_s:.0f} s for workers: {state}")
-        self._announce_at = now + 30
-        return None

@@ -26,6 +26,8 @@ class Piece:
     parent: Piece | None = None
     children: Sequence[Piece] = ()
     crashes: int = 0
+    refused: frozenset[int] = frozenset()
+    """Workers that had no memory for these rows."""
     covered: bool = False
     value: object = _PENDING
 
@@ -34,7 +36,8 @@ class Piece:
 
     def split(self, shares: Iterable[Share]) -> Sequence[Piece]:
         self.children = [
-            Piece(span, work, set(workers), parent=self, crashes=self.crashes) for span, work, workers in shares
+            Piece(span, work, set(workers), parent=self, crashes=self.crashes, refused=self.refused)
+            for span, work, workers in shares
         ]
         return self.children
 

@@ -16,6 +16,8 @@ class Deadlines:
     def __init__(self) -> None:
         self.pace: float | None = None
         self.overhead_s = 0.0
+        self.known = False
+        """A step of this kind has finished, if perhaps too quickly to measure."""
         self._overruns: deque[float] = deque(maxlen=32)
         self._margin = _UNTRAINED
 

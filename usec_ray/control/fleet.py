@@ -38,6 +38,8 @@ class Call:
     late: bool = False
     overran: bool = False
     """It was late in its own step."""
+    forced: bool = False
+    """Its step failed or was given up."""
     free_by: float = inf
     """Once superseded: until when new work may wait for this call to end."""
 

@@ -96,7 +96,8 @@ class Membership:
             if silent_s > self._patience_s(worker):
                 found.append((worker, f"silent for {silent_s:.0f} s"))
             elif call is not None and (ended_at := call.timing.ended_at) is not None:
-                limit_s = max(self._fleet.policy.evict_after_s, 4 * (ended_at - call.timing.started_at))
+                usual_s = 0.0 if call.forced else ended_at - call.timing.started_at
+                limit_s = max(self._fleet.policy.evict_after_s, 4 * usual_s)
                 if now - ended_at > limit_s:
                     found.append((worker, f"still on a step that ended {now - ended_at:.0f} s ago"))
         return found
@@ -108,9 +109,9 @@ class Membership:
         if call is None or call.timing.ended_at is not None:
             return usual_s * (1 if worker.fetching is None else 4)
         # Native code that keeps the interpreter's lock also silences a worker. So wait longer when
-        # no peer has shown how long the step takes, and longer again after each wrong guess.
+        # nothing has shown how long the step takes, and longer again after each wrong guess.
         timing = call.timing
-        base_s = usual_s * (1 if timing.pace is not None else 4)
+        base_s = usual_s * (1 if timing.pace is not None or timing.deadlines.known else 4)
         tries = 1 + max(piece.crashes for piece in call.pieces)
         return max(base_s, 2 * timing.deadlines.allowed_s(call.budget, timing.pace)) * tries
 

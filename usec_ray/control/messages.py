@@ -16,7 +16,7 @@ Loss = Literal["lost", "evicted", "failed to start"]
 EventKind = (
     Loss
     | Literal["joined", "at risk", "draining", "left", "hedge", "resent", "redundancy"]
-    | Literal["copied", "placement", "relay", "waiting"]
+    | Literal["copied", "placement", "relay", "waiting", "few copies", "rescue", "memory", "solver"]
 )
 
 
@@ -108,6 +108,8 @@ class Raised:
     worker: int
     call: int
     error: BaseException
+    out_of_room: bool = False
+    """The worker lacked memory, so another may still succeed."""
 
 
 @dataclass(slots=True)
@@ -152,6 +154,7 @@ class Fetch:
     size_bytes: int
     peer: int | None
     """Whose copy to take, or None for the source."""
+    timeout_s: float
 
 
 @dataclass(slots=True)
@@ -174,6 +177,8 @@ class Compute:
 class Cancel:
     worker: int
     call: int
+    force: bool = False
+    """The step has failed, so do not wait for a user's function to return."""
 
 
 @dataclass(slots=True)
@@ -225,6 +230,7 @@ class Summary:
     copies_held: int
     copies_wanted: int
     nodes_wanted: int
+    stepping: bool
 
 
 Command = StartWorker | StopWorker | Fetch | Drop | Compute | Cancel | FinishStep | FailStep | FinishStartup | Notice

@@ -31,6 +31,13 @@ class Placing:
         self._moves = 0
 
     def review(self, seconds_per_byte: float) -> None:
+        try:
+            self._review(seconds_per_byte)
+        except Exception as error:
+            self._fleet.notify("solver", None, f"layouts could not be compared, so the blocks stay put: {error!r}")
+            self._start_over()
+
+    def _review(self, seconds_per_byte: float) -> None:
         fleet, samples = self._fleet, list(self._fleet.samples)
         if fleet.policy.balance != "speed" or not fleet.policy.repair:
             return

@@ -28,11 +28,17 @@ def usable_holders(holders: list[WorkerState], now: float, copies: int = 1) -> t
     return tuple(sorted(worker.key for worker in (staying if len(staying) >= copies else responsive)))
 
 
+def planner_for(fleet: Fleet, *, hedged: bool) -> Planner:
+    def report(error: Exception) -> None:
+        fleet.notify("solver", None, f"the best split of rows could not be found, so they are split equally: {error!r}")
+
+    return Planner(fleet.setup.row_work, fleet.policy.balance, fleet.policy.solver, hedged=hedged, on_failure=report)
+
+
 class Plans:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        policy = fleet.policy
-        self._planner = Planner(fleet.setup.row_work, policy.balance, policy.solver, hedged=policy.hedge)
+        self._planner = planner_for(fleet, hedged=fleet.policy.hedge)
         self._plan = Plan()
         self._thin: list[int] = []
 

@@ -17,6 +17,7 @@ class Setup:
     layout: Layout
     block_bytes: Sequence[int]
     workers: int
+    source_name: str = "the source"
     stragglers: int = 0
     policy: Policy = field(default_factory=Policy)
     replicas: int | None = None

@@ -12,9 +12,8 @@ from usec_ray.control import messages as m
 from usec_ray.control.coverage import Coverage, Piece
 from usec_ray.control.deadlines import Deadlines
 from usec_ray.control.fleet import Call, Fleet, Sample, Timing, WorkerState
-from usec_ray.control.plans import Plan, Plans, usable_holders
+from usec_ray.control.plans import Plan, Plans, planner_for, usable_holders
 from usec_ray.errors import ClusterError
-from usec_ray.planning.planner import Planner
 from usec_ray.planning.rows import Span
 from usec_ray.planning.speeds import MEASURABLE_S, Measurement
 
@@ -38,6 +37,8 @@ class _Step:
     overheads_s: list[float] = field(default_factory=list)
     slowest_s: float = 0.0
     resent: float = 0.0
+    shortage: BaseException | None = None
+    """The latest report of too little memory."""
 
 
 class Stepping:
@@ -45,7 +46,7 @@ class Stepping:
         self._fleet = fleet
         self._plans = Plans(fleet)
         # Its own solver, so that a hedge does not cost the main plan its warm start.
-        self._backups = Planner(fleet.setup.row_work, fleet.policy.balance, fleet.policy.solver)
+        self._backups = planner_for(fleet, hedged=False)
         self._deadlines: dict[Hashable, Deadlines] = {}
         self._call_ids = count()
         self._step: _Step | None = None
@@ -59,6 +60,11 @@ class Stepping:
         """Blocks that the step is waiting for and that no worker holds."""
         waiting = [piece.span.block for piece in self._step.orphans if piece.needed()] if self._step else []
         return {block for block in waiting if not self._fleet.holders[block]}
+
+    def stranded_blocks(self) -> set[int]:
+        """Blocks that the step is waiting for, and whose holders are all late."""
+        waiting = [piece.span.block for piece in self._step.orphans if piece.needed()] if self._step else []
+        return {block for block in waiting if self._fleet.holders[block]}
 
     def start(self, request: m.StepRequested, now: float) -> None:
         assert self._step is None, "steps run one at a time"
@@ -106,17 +112,24 @@ class Stepping:
         if call is None or step is None:
             return
         if call.timing is step.timing:
-            return self.fail(raised.error, now)
+            if not raised.out_of_room:
+                return self.fail(raised.error, now)
+            step.shortage = raised.error
+            for piece in call.pieces:
+                piece.refused |= {worker.key}
+            self._distrust(step, worker, call.pieces)
+            message = f"worker {worker.slot} has no room, so its rows go to the other holders: {raised.error!r}"
+            self._fleet.notify("memory", worker, message)
         self._send_queued(step, worker, now)
         self.place_orphans(now)
 
-    def on_gone(self, worker: WorkerState, now: float) -> None:
+    def on_gone(self, worker: WorkerState, now: float, crashed: bool = True) -> None:
         step, call = self._step, worker.call
         if step is None:
             return
         running = call.pieces if call is not None and call.timing is step.timing else []
         self._distrust(step, worker, worker.queued)
-        self._lose(step, worker, running)
+        (self._lose if crashed else self._distrust)(step, worker, running)
         if running and step.orphans:
             self._fleet.notify("resent", worker, f"worker {worker.slot}'s missing rows go to the other holders")
         limit = 2 * max(map(len, self._fleet.home)) + 4
@@ -133,7 +146,7 @@ class Stepping:
     def fail(self, error: BaseException, now: float) -> None:
         if self._step is not None:
             self._fleet.commands.append(m.FailStep(self._step.request.step, error))
-            self._end(self._step, now)
+            self._end(self._step, now, failed=True)
 
     def review(self, now: float) -> None:
         """Give the rows of overdue workers to others, and note when to look again."""
@@ -142,7 +155,7 @@ class Stepping:
             return
         step.timing.pace = fleet.estimator.pace(step.measurements)
         workers = fleet.live()
-        # While everyone is still at work, nobody is late: the step may just be long.
+        # While everyone is still at work, the step may just be long, so only a very long wait makes anyone late.
         comparable = bool(step.measurements) or any(worker.call is None for worker in workers)
         for worker in workers:
             call = worker.call
@@ -152,6 +165,9 @@ class Stepping:
                 due = call.free_by if worker.queued else inf
             elif comparable:
                 due = call.sent_at + step.timing.deadlines.allowed_s(call.budget, step.timing.pace)
+            elif step.timing.deadlines.known:
+                allowed_s = step.timing.deadlines.allowed_s(call.budget)
+                due = call.sent_at + max(fleet.policy.wait_timeout_s, 10 * allowed_s)
             else:
                 continue
             if now < due:
@@ -169,7 +185,12 @@ class Stepping:
         step, fleet = self._step, self._fleet
         if step is None or not step.orphans:
             return
-        holders = {p: usable_holders(fleet.holders[p.span.block], now) for p in step.orphans if p.needed()}
+        holders = {}
+        for piece in filter(Piece.needed, step.orphans):
+            able = [worker for worker in fleet.holders[piece.span.block] if worker.key not in piece.refused]
+            if step.shortage is not None and fleet.holders[piece.span.block] and not able:
+                return self.fail(step.shortage, now)
+            holders[piece] = usable_holders(able, now)
         placeable = [piece for piece, keys in holders.items() if keys]
         step.orphans = [piece for piece, keys in holders.items() if not keys]
         spans, layout = [piece.span for piece in placeable], tuple(holders[piece] for piece in placeable)
@@ -244,7 +265,7 @@ class Stepping:
         if reply.progress > 0:
             worker.misses = 0
             estimator.observe(worker.key, Measurement(call.work * reply.progress, reply.seconds), timing.pace)
-            if call.overran:
+            if call.overran and timing.deadlines.pace is not None:
                 needed_s = now - call.sent_at + reply.seconds * (1 / reply.progress - 1)
                 timing.deadlines.learn_overrun(needed_s / timing.deadlines.expected_s(call.budget))
         elif reply.seconds >= MEASURABLE_S:
@@ -260,6 +281,7 @@ class Stepping:
             m.FinishStep(step.request.step, step.coverage.parts(), step.plan.loads, step.speeds, busy_s, step.resent)
         )
         self._end(step, now)
+        deadlines.known = True
         pace = step.timing.pace = fleet.estimator.observe_step(step.measurements)
         if pace is not None:
             if deadlines.pace is not None:
@@ -268,13 +290,14 @@ class Stepping:
             fleet.computed_s += pace * step.budget
             fleet.samples.append(Sample(dict(fleet.estimator.speeds), pace * step.budget, now - step.timing.started_at))
 
-    def _end(self, step: _Step, now: float) -> None:
+    def _end(self, step: _Step, now: float, failed: bool = False) -> None:
         self._step, self.wake_at, step.timing.ended_at = None, inf, now
         elapsed_s = now - step.timing.started_at
         grace_s = 0.003 + 2 * step.timing.deadlines.overhead_s + 0.05 * min(elapsed_s, 2.0)
         for worker in self._fleet.workers.values():
             worker.queued, call = [], worker.call
             if call is not None and call.timing is step.timing:
-                if not call.probe and (call.late or elapsed_s > _WORTH_CANCELLING_S or not step.measurements):
-                    self._fleet.commands.append(m.Cancel(worker.key, call.id))
+                call.forced, worthwhile = failed, call.late or elapsed_s > _WORTH_CANCELLING_S or not step.measurements
+                if failed or (worthwhile and not call.probe):
+                    self._fleet.commands.append(m.Cancel(worker.key, call.id, failed))
                 call.pieces, call.overran, call.late, call.free_by = [], call.late, False, now + grace_s

@@ -21,7 +21,7 @@ class Event:
     message: str
 
     def is_warning(self) -> bool:
-        return self.kind in ("lost", "evicted", "failed to start", "waiting", "redundancy", "relay")
+        return self.kind not in ("joined", "at risk", "draining", "left", "hedge", "resent", "copied", "placement")
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from usec_ray.planning.filling import fill, fill_cyclic
+from usec_ray.planning.filling import RowSets, fill, fill_cyclic
 from usec_ray.planning.loads import LoadProblem, make_solver, spread_risk, spread_slack
 from usec_ray.planning.placement import Layout
 from usec_ray.planning.rows import RowWork, Span
@@ -23,8 +23,16 @@ class Share(NamedTuple):
 
 class Planner:
     def __init__(
-        self, row_work: RowWork, balance: str = "speed", solver: str = "highs", *, hedged: bool = False
+        self,
+        row_work: RowWork,
+        balance: str = "speed",
+        solver: str = "highs",
+        *,
+        hedged: bool = False,
+        on_failure: Callable[[Exception], object] | None = None,
     ) -> None:
+        """With `on_failure`, a failed solve is reported there, and the rows are split equally."""
+        self._on_failure, self._solver_name = on_failure, solver
         self._hedged = hedged
         self._row_work = row_work
         self._solver = make_solver(solver) if balance == "speed" else None
@@ -37,12 +45,7 @@ class Planner:
             return []
         work = self._row_work
         problem = LoadProblem.of(holders, [work.between(start, stop) for _, start, stop in spans], stragglers)
-        if self._solver is None:
-            row_sets = list(map(fill_cyclic, holders, problem.copies))
-        else:
-            spread = spread_risk if self._hedged and not stragglers else spread_slack
-            loads = spread(problem, self._solver.solve(problem, speeds), speeds, _SWEEPS)
-            row_sets = list(map(fill, holders, loads, problem.copies))
+        row_sets = self._by_speed(problem, speeds, stragglers) or list(map(fill_cyclic, holders, problem.copies))
         plan = []
         for (block, start, stop), sets in zip(spans, row_sets, strict=True):
             bounds = work.cut(start, stop, [fraction for fraction, _ in sets])
@@ -54,3 +57,17 @@ class Planner:
                 ]
             )
         return plan
+
+    def _by_speed(self, problem: LoadProblem, speeds: Mapping[int, float], stragglers: int) -> list[RowSets] | None:
+        if self._solver is None:
+            return None
+        spread = spread_risk if self._hedged and not stragglers else spread_slack
+        try:
+            loads = spread(problem, self._solver.solve(problem, speeds), speeds, _SWEEPS)
+            return list(map(fill, problem.holders, loads, problem.copies))
+        except Exception as error:
+            if self._on_failure is None:
+                raise
+            self._on_failure(error)
+            self._solver = make_solver(self._solver_name)  # Its warm start may be the cause.
+            return None

@@ -81,6 +81,7 @@ class ClusterOptions:
             layout=layout,
             block_bytes=source.block_bytes(row_work.blocks(len(layout)), indptr),
             workers=workers,
+            source_name=source.name,
             stragglers=self.stragglers,
             policy=self.policy,
             replicas=(self.replicas or max(copies, DEFAULT_REPLICAS)) if isinstance(self.placement, str) else None,

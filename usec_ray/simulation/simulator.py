@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import heapq
 import random
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
+from math import inf
 
 from usec_ray.control import messages as m
 from usec_ray.control.controller import Controller
@@ -35,6 +36,8 @@ class _Process:
     node: str
     blocks: set[int] = field(default_factory=set)
     frozen_until: float = 0.0
+    stuck_until: float = 0.0
+    """Its calls do not end, though its heartbeats go on."""
     call: m.Compute | None = None
     began_at: float = 0.0
     duration_s: float = 0.0
@@ -52,6 +55,11 @@ class Simulator:
         self.speeds: dict[str, float] = {}
         self.counts: Counter[str] = Counter()
         self.steps = 0
+        self.notices: deque[tuple[float, m.Notice]] = deque(maxlen=1000)
+        self.storage_fails_until = self.storage_hangs_until = 0.0
+        self.fetch_delay_s = 0.0
+        """Added to every read from the source."""
+        self.short_of_memory: set[int] = set()
         self._memory = memory
         self._agenda: list[tuple[float, int, Callable[[], object]]] = []
         self._order, self._names = count(), count()
@@ -99,6 +107,10 @@ class Simulator:
     def freeze(self, worker: int, seconds: float) -> None:
         process = self.processes[worker]
         process.frozen_until = max(process.frozen_until, self.now + seconds)
+
+    def stick(self, worker: int, seconds: float) -> None:
+        process = self.processes[worker]
+        process.stuck_until = max(process.stuck_until, self.now + seconds)
 
     def tell(self, news: m.News) -> None:
         for command in self.controller.handle(news, self.now):
@@ -148,22 +160,21 @@ class Simulator:
             case m.Compute(worker=key):
                 delay_s = self._driver_delay(costs.send_s) + costs.latency_s
                 self._on_worker(key, delay_s, lambda process: self._begin(process, command))
-            case m.Cancel(worker=key, call=call):
-                self._on_worker(key, costs.latency_s, lambda process: self._reply(process, call, True))
+            case m.Cancel(worker=key):
+                self._on_worker(key, costs.latency_s, lambda process: self._cancel(process, command))
             case m.StartWorker(worker=key, node=node):
                 self.processes[key] = _Process(node)
                 self._on_worker(key, costs.start_s, lambda _: self._beat(m.Joined(key)))
             case m.StopWorker(worker=key):
                 self.processes.pop(key, None)
-            case m.Fetch(worker=key, size_bytes=size_bytes, peer=peer):
-                self.counts["reload" if peer is None else "copy"] += 1
-                delay_s = size_bytes / costs.bytes_per_s + costs.latency_s
-                self._on_worker(key, delay_s, lambda process: self._arrive(process, command))
+            case m.Fetch():
+                self._fetch(command)
             case m.Drop(worker=key, block=block):
                 if key in self.processes:
                     self.processes[key].blocks.remove(block)
             case m.Notice(kind=kind):
                 self.counts[kind] += 1
+                self.notices.append((self.now, command))
             case _:
                 self._outcome = command
 
@@ -172,6 +183,25 @@ class Simulator:
         if self.costs.heartbeat_s is not None:
             self._on_worker(news.worker, self.costs.heartbeat_s, lambda _: self._beat(m.Heard(news.worker)))
 
+    def _fetch(self, fetch: m.Fetch) -> None:
+        self.counts["reload" if fetch.peer is None else "copy"] += 1
+        delay_s, error = fetch.size_bytes / self.costs.bytes_per_s + self.costs.latency_s, None
+        if fetch.peer is None:
+            delay_s += inf if self.now < self.storage_hangs_until else self.fetch_delay_s
+            if self.now < self.storage_fails_until:
+                delay_s, error = self.costs.latency_s, OSError("the storage is down")
+        if delay_s > fetch.timeout_s:
+            delay_s, error = fetch.timeout_s + self.costs.latency_s, TimeoutError("the read timed out")
+        if error is None:
+            return self._on_worker(fetch.worker, delay_s, lambda process: self._arrive(process, fetch))
+        failure = m.FetchFailed(fetch.worker, fetch.span.block, error)
+        self._on_worker(fetch.worker, delay_s, lambda _: self.tell(failure))
+
+    def _cancel(self, process: _Process, cancel: m.Cancel) -> None:
+        if cancel.force:
+            process.stuck_until = 0.0
+        self._reply(process, cancel.call, True)
+
     def _arrive(self, process: _Process, fetch: m.Fetch) -> None:
         process.blocks.add(fetch.span.block)
         self.tell(m.Fetched(fetch.worker, fetch.span.block))
@@ -179,6 +209,9 @@ class Simulator:
     def _begin(self, process: _Process, call: m.Compute) -> None:
         assert process.call is None, "a call queued up behind another"
         assert all(span.block in process.blocks for span in call.spans), "rows sent to a non-holder"
+        if call.worker in self.short_of_memory:
+            raised = m.Raised(call.worker, call.call, MemoryError(), out_of_room=True)
+            return self.after(self.costs.latency_s, lambda: self.tell(raised))
         noise = self.random.lognormvariate(0, self.costs.jitter) if self.costs.jitter else 1.0
         process.call, process.began_at = call, self.now
         process.duration_s = call.work * self.costs.matrix_s / self.speeds[process.node] * noise
@@ -189,6 +222,9 @@ class Simulator:
         call = process.call
         if call is None or call.call != call_id:
             return
+        if process.stuck_until > self.now:
+            delay_s = process.stuck_until - self.now + 1e-6
+            return self._on_worker(call.worker, delay_s, lambda _: self._reply(process, call_id, cancelled, step))
         process.call, seconds = None, self.now - process.began_at
         values = [(step, call.spans)] if call.merge else [(step, [span]) for span in call.spans]
         progress = min(1.0, seconds / process.duration_s) if cancelled else 1.0

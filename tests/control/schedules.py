@@ -1,0 +1,174 @@
+"""Seeded schedules of faults under the virtual clock. As a program: schedules.py FIRST_SEED COUNT"""
+
+import random
+import sys
+from collections import Counter
+from itertools import pairwise
+
+import pytest
+
+from usec_ray.control import messages as m
+from usec_ray.control.setup import Setup
+from usec_ray.errors import ClusterError
+from usec_ray.planning.placement import make_layout
+from usec_ray.planning.rows import RowWork
+from usec_ray.policy import Policy
+from usec_ray.simulation.simulator import Costs, Simulator
+
+BLOCK_BYTES = 10**8
+FAULTS = ["kill", "kill", "stall", "stall", "freeze", "node", "drain", "scale", "slow", "all"]
+FAULTS += ["stuck", "stuck", "outage", "hang", "slow load", "give up"]
+
+
+def simulate(speeds, placement="cyclic", replicas=3, rows=6000, costs=None, seed=0, memory=1e18, **options):
+    workers = options.pop("workers", len(speeds))
+    layout = make_layout(placement, workers, replicas)
+    setup = Setup(
+        row_work=RowWork(rows),
+        layout=layout,
+        block_bytes=[BLOCK_BYTES] * len(layout),
+        workers=workers,
+        replicas=replicas,
+        movable=placement == "auto",
+        **options,
+    )
+    return Simulator(setup, speeds, costs or Costs(matrix_s=workers), seed=seed, memory=memory)
+
+
+def checked_step(sim, summed=False, limit_s=600):
+    """Return a step's time. It must use each row once and no stale reply, and not wait in silence."""
+    started, step = sim.now, sim.steps + 1
+    sim.after(limit_s, lambda: sim.steps == step and not ended and pytest.fail("the step never ended"))
+    ended = False
+    try:
+        finished = sim.step(summed)
+    finally:
+        ended = True
+        assert sim.now - started < 61 or any(n.kind == "waiting" and 0 <= t - started < 61 for t, n in sim.notices)
+    assert {step for _, (step, _) in finished.parts} == {sim.steps}
+    spans = [span for _, (_, spans) in finished.parts for span in spans]
+    if summed:
+        spans.sort()
+    assert [spans[0].start, spans[-1].stop] == [0, sim.controller.fleet.setup.row_work.rows]
+    assert all(a.stop == b.start for a, b in pairwise(spans))
+    return sim.now - started
+
+
+def warmed(*arguments, **options):
+    sim = simulate(*arguments, **options)
+    for _ in range(8):
+        checked_step(sim)
+    return sim
+
+
+def layout_of(sim):
+    return [sorted(worker.slot for worker in holders) for holders in sim.controller.fleet.holders]
+
+
+def inject_fault(sim, rng):
+    key = rng.choice(list(sim.processes)) if sim.processes else None
+    fault = rng.choice(FAULTS)
+    node = rng.choice(list(sim.speeds))
+    sim.counts["faults"] += 1
+    if fault == "node":
+        sim.add_node(rng.uniform(0.5, 4))
+        sim.remove_node(node)
+    elif fault == "drain":
+        sim.tell(m.NodeWarned(node, rng.random() < 0.7, "test"))
+        sim.add_node(1.0)
+    elif fault == "scale":
+        sim.add_node(1.0)
+        sim.tell(m.Scaled(rng.randint(1, 7)))
+    elif fault == "slow":
+        sim.speeds[node] = rng.uniform(0.1, 4)
+    elif fault == "all":
+        for key in list(sim.processes):
+            sim.kill(key)
+    elif fault == "outage":
+        sim.storage_fails_until = sim.now + rng.uniform(0, 80)
+    elif fault == "hang":
+        sim.storage_hangs_until = sim.now + rng.uniform(0, 40)
+    elif fault == "slow load":
+        sim.fetch_delay_s = rng.uniform(0, 25)
+    elif fault == "give up":
+        sim.tell(m.StepAbandoned(sim.steps, InterruptedError()))
+    elif key is not None and fault == "stuck":
+        sim.counts["stuck"] += 1
+        sim.stick(key, rng.choice([rng.uniform(0, 30), 1e9]))
+    elif key is not None and fault == "kill":
+        sim.kill(key)
+    elif key is not None:
+        sim.freeze(key, rng.uniform(0, 3) if fault == "stall" else 1e9)
+
+
+def settled(sim, replicas):
+    fleet = sim.controller.fleet
+    staying = [worker for worker in fleet.live() if not worker.leaving]
+    assert all(
+        block in sim.processes[w.key].blocks for w in fleet.live() if w.key in sim.processes for block in w.blocks
+    )
+    return staying and all(len(holders) >= min(replicas, len(staying)) for holders in fleet.holders)
+
+
+def run_schedule(seed):
+    """Every step finishes or says why not, and in the end the copies are back. Return how the steps ended."""
+    rng, outcomes = random.Random(seed), Counter()
+    workers = rng.randint(1, 6)
+    replicas = rng.randint(1, min(3, workers))
+    policy = Policy(hedge=rng.random() < 0.8, balance=rng.choice(["speed", "speed", "equal"]), wait_timeout_s=65)
+    sim = simulate(
+        [rng.uniform(0.5, 4) for _ in range(workers)],
+        rng.choice(["cyclic", "auto", "man", "cyclic" if workers % replicas else "repetition"]),
+        replicas,
+        rows=rng.choice([1, 5, 97, 6000]),
+        costs=Costs(matrix_s=workers, jitter=0.1, duplicates=0.2),
+        seed=seed,
+        stragglers=rng.randrange(replicas),
+        policy=policy,
+    )
+
+    def interrupt(step):
+        # Without hedging, or before any step has finished, a stuck call cannot be told from a long one.
+        if sim.steps == step and sim.counts["stuck"] and not (policy.hedge and outcomes["finished"]):
+            sim.tell(m.StepAbandoned(step, InterruptedError()))
+
+    def step():
+        sim.after(62, lambda step=sim.steps + 1: interrupt(step))
+        try:
+            checked_step(sim, rng.random() < 0.5, limit_s=3600)
+            outcomes["finished"] += 1
+        except InterruptedError:
+            outcomes["given up by the caller"] += 1
+        except ClusterError as error:
+            if "cannot be read" in str(error) and (sim.storage_fails_until or sim.storage_hangs_until):
+                outcomes["failed, naming the storage"] += 1
+            elif "workers are up" in str(error) and sim.counts["failed to start"]:
+                outcomes["failed, for want of workers"] += 1
+            else:
+                raise
+        else:
+            return True
+
+    faults = rng.randint(1, 6)
+    for _ in range(faults):
+        sim.after(rng.uniform(0, 2), lambda: inject_fault(sim, rng))
+    while sim.counts["faults"] < faults:
+        step()
+    assert any(step() for _ in range(8))
+    deadline = sim.now + 3600
+    while not settled(sim, replicas):
+        assert sim.now < deadline
+        sim.idle(1)
+    assert any(step() for _ in range(8))
+    return outcomes
+
+
+if __name__ == "__main__":
+    first, count = map(int, sys.argv[1:])
+    totals = Counter()
+    for number in range(first, first + count):
+        try:
+            totals += run_schedule(number)
+        except BaseException as failure:
+            sys.exit(f"seed {number}: {failure!r}")
+    print(f"{count} schedules kept the invariants. Steps: {dict(totals)}")

@@ -1,0 +1,35 @@
+"""Messages to the user that can never end a run."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from usec_ray.pacing import FIRST_REMINDER_S, Reminders
+
+
+def tell(message: str, level: int = logging.WARNING) -> None:
+    with suppress(Exception):  # The user's own handler may fail.
+        logging.getLogger("usec_ray").log(level, "%s", message)
+
+
+@contextmanager
+def waiting_for(what: str, limit: str = "There is no time limit, and Ctrl-C ends it.") -> Iterator[None]:
+    """Say so from time to time, if the body takes over a minute."""
+    started, over = time.monotonic(), threading.Event()
+
+    def remind() -> None:
+        reminders = Reminders(started + FIRST_REMINDER_S, FIRST_REMINDER_S)
+        while not over.wait(reminders.next_at - time.monotonic()):
+            if reminders.due(now := time.monotonic()):
+                tell(f"waiting for {now - started:.0f} s so far, {what}. {limit}")
+
+    (thread := threading.Thread(target=remind, name="usec-reminder", daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
