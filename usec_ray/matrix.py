@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from typing import NoReturn
 
-from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, require_count
 from usec_ray.execution.history import StepRecord, Trace, WorkerInfo
-from usec_ray.execution.job import Job, RunOptions, job_name, require_job
+from usec_ray.execution.job import Job, job_name, prepared, require_job
 from usec_ray.execution.result import Result, finished
 from usec_ray.planning.placement import Placement
 from usec_ray.policy import DEFAULT_REPLICAS, Policy
+from usec_ray.report.log import EventLog
 from usec_ray.runtime import cluster
 from usec_ray.runtime.client import Client, Observer
 from usec_ray.runtime.sizing import ClusterOptions
@@ -26,6 +25,7 @@ from usec_ray.sources.opening import open_dataset, read_options
 from usec_ray.sources.options import Purpose
 from usec_ray.steps.operation import Operation, RowFunction
 from usec_ray.steps.operator import Matrix
+from usec_ray.telling import tell
 
 
 class ElasticMatrix(Matrix):
@@ -47,7 +47,7 @@ class ElasticMatrix(Matrix):
         emulation: Slow, stall or kill workers on purpose.
         address: "auto", or host:port of a Ray head.
         progress: Show loading and runs on standard error. Default: if that is a terminal.
-        **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected.
+        **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected, weight.
 
     Raises:
         InputError: For a bad argument or source. It is a ValueError.
@@ -87,8 +87,9 @@ class ElasticMatrix(Matrix):
         address = cluster.remote_address(address)
         store_bytes = None if address or cluster.is_connected() else wanted.local_store_bytes(data.source)
         if self._progress and not cluster.is_connected():
-            print("joining Ray" if address else "starting Ray", file=sys.stderr, flush=True)
-        self._client = Client(cluster.Connection(address, store_bytes))
+            with suppress(OSError, ValueError):
+                print("joining Ray" if address else "starting Ray", file=sys.stderr, flush=True)
+        self._client = Client(cluster.Connection(address, store_bytes), EventLog().show)
         try:
             self._setup = wanted.setup(data.source, cluster.survey())
             with self._display(None) as observer:
@@ -124,8 +125,8 @@ class ElasticMatrix(Matrix):
         Not converging is no error: the result says so, gives a reason, and holds the latest iterate.
 
         Args:
-            checkpoint: A folder or URL. The state is saved there periodically, on Ctrl-C or SIGTERM,
-                and at the end. A run resumes from what it finds there.
+            checkpoint: A folder or URL. The state is saved there periodically, at the end, and on an
+                error, Ctrl-C, SIGTERM or SIGHUP. A run resumes from what it finds there.
             checkpoint_every_s: The longest gap between saves.
             max_steps: Default: the job's own `max_steps`, if it has one.
             report: Where to write an HTML page about the run, even if it fails.
@@ -134,11 +135,10 @@ class ElasticMatrix(Matrix):
         packed = pack(job, f"The job {job_name(job)}")
         if report is not None:
             storage.require_writable_file(report)
-        folder = None if checkpoint is None else CheckpointFolder(checkpoint)
-        options = RunOptions.of(max_steps, folder, checkpoint_every_s)
         try:
-            with self._display(job_name(job)) as observer:
-                fields = self._client.run(packed, options, folder, observer)
+            run = prepared(job, checkpoint, checkpoint_every_s, max_steps)
+            with run as (options, keeper), self._display(job_name(job)) as observer:
+                fields = self._client.run(packed, options, keeper, observer)
             self._outcome = result = finished({**fields, "emulated": self._emulated}, self._labels)
         except BaseException as error:
             self._outcome = error
@@ -153,7 +153,7 @@ class ElasticMatrix(Matrix):
         try:
             self.report(path)
         except Exception as error:
-            logging.getLogger("usec_ray").warning("Could not write the report %s: %s", path, error)
+            tell(f"Could not write the report {path}: {error}")
 
     def workers(self) -> list[WorkerInfo]:
         """The live workers in order of `id`. Any thread may ask, also during a step."""
@@ -179,7 +179,10 @@ class ElasticMatrix(Matrix):
 
     def close(self) -> None:
         """End every actor and free every block. Closing twice is harmless."""
-        self._client.close()
+        try:
+            self._client.close()
+        except Exception as error:  # Leaving a `with` block must not cost the result that was computed in it.
+            tell(f"The matrix did not close cleanly: {error!r}")
 
     def __enter__(self) -> ElasticMatrix:
         return self

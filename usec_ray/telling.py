@@ -10,6 +10,9 @@ from contextlib import contextmanager, suppress
 
 from usec_ray.pacing import FIRST_REMINDER_S, Reminders
 
+CLOCK = "%Y-%m-%d %H:%M:%S"
+"""How lines begin where no terminal shows them as they come."""
+
 
 def tell(message: str, level: int = logging.WARNING) -> None:
     with suppress(Exception):  # The user's own handler may fail.

@@ -1,7 +1,9 @@
 """Real signals to real workers. Each test checks that the fault fired and that the answer is right."""
 
+import itertools
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -144,7 +146,7 @@ def test_a_changed_or_missing_source_is_never_mixed_in(local_ray, tmp_path):
         np.save(path, x)
         os.utime(path, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
 
-    with ElasticMatrix(path, workers=1) as matrix:
+    with ElasticMatrix(path, workers=1, policy=Policy(wait_timeout_s=8)) as matrix:
         rewrite(2 * X)  # the same size and time: only the checksum can tell
         kill(*matrix.workers())
         with pytest.raises(ClusterError, match=r"block 0 \(rows 0 to 600\).*has changed"):
@@ -152,7 +154,7 @@ def test_a_changed_or_missing_source_is_never_mixed_in(local_ray, tmp_path):
         path.unlink()
         with pytest.raises(ClusterError, match="No such file"):
             matrix @ WIDE
-        rewrite(X)
+        np.save(path, X)  # the same bytes, at another time
         assert_allclose(matrix @ WIDE, X @ WIDE)
 
 
@@ -172,3 +174,60 @@ def test_a_worker_dies_while_loading_and_storage_fails_once(local_ray, tmp_path)
     with ElasticMatrix(Flaky(), workers=2) as matrix:
         assert_allclose(matrix @ WIDE, X @ WIDE)
         assert events(matrix, "lost") and (tmp_path / "error").exists()
+
+
+def test_storage_that_fails_in_any_way_or_hangs_is_tried_again(local_ray, tmp_path, caplog):
+    class Flaky:
+        shape = X.shape
+
+        def rows(self, start, stop):
+            for fault in sorted(tmp_path.iterdir())[:1]:
+                fault.unlink()
+                time.sleep(3600 if fault.name == "hang" else 0)
+                raise KeyError("try later")
+            return X[start:stop]
+
+    with ElasticMatrix(Flaky(), workers=1, policy=Policy(evict_after_s=3)) as matrix:
+        # A failure on the worker is tried on the head too, so six make three tries.
+        for name in [*"abcdef", "hang"]:
+            (tmp_path / name).touch()
+        kill(*matrix.workers())
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+    assert not list(tmp_path.iterdir()) and "cannot be read from The source Flaky" in caplog.text
+
+
+def test_a_block_whose_holders_are_both_stuck_goes_to_a_third(matrix):
+    stuck = {worker.pid for worker in matrix.workers() if 1 in worker.blocks}
+    assert_allclose(matrix.map_rows(lambda part, _: time.sleep(3600 * (os.getpid() in stuck)) or part.y), Y)
+    assert "rescue" in {event.kind for event in matrix.history()[-1].events}
+    wait_for(lambda: not any(map(running, stuck)))
+
+
+def test_a_worker_with_no_memory_leaves_its_rows_to_the_others(matrix):
+    def greedy(part, pids):
+        return np.ones(2**50) if os.getpid() in pids else part.y
+
+    pids = [worker.pid for worker in matrix.workers()]
+    assert_allclose(matrix.map_rows(greedy, pids[:1]), Y)
+    assert "memory" in {event.kind for event in matrix.history()[-1].events}
+    with pytest.raises(MemoryError):
+        matrix.map_rows(greedy, pids)
+
+
+@pytest.mark.parametrize("stuck", [lambda: time.sleep(3600), lambda: all(True for _ in itertools.count())])
+def test_after_ctrl_c_on_a_stuck_function_the_same_workers_go_on(local_ray, tmp_path, stuck):
+    def interrupt_when_both_are_stuck():
+        wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    with ElasticMatrix(X, workers=2) as matrix:
+        pids, before = (
+            [worker.pid for worker in matrix.workers()],
+            signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
+        threading.Thread(target=interrupt_when_both_are_stuck).start()
+        with pytest.raises(KeyboardInterrupt):
+            matrix.sum_rows(lambda part, _: (tmp_path / str(os.getpid())).touch() or stuck())
+        signal.signal(signal.SIGINT, before)
+        assert_allclose(matrix @ WIDE, X @ WIDE)
+        assert [worker.pid for worker in matrix.workers()] == pids

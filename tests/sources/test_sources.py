@@ -132,7 +132,8 @@ def test_python_objects(tmp_path):
 
     np.save(tmp_path / "x.npy", X)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
-    assert opened(mapped).source.portable
+    np.save(tmp_path / "new.npy", 2 * X)
+    (tmp_path / "new.npy").replace(tmp_path / "x.npy")
     assert_array_equal(values(opened(mapped)), X)
     assert_array_equal(values(opened(mapped[4:])), X[4:])
     assert_array_equal(values(opened(Own())), SPARSE.toarray())

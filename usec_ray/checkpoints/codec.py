@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
@@ -15,6 +15,9 @@ from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 
 Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
+
+FindClass = Callable[[str, str], type | None]
+"""From the name of a class and that of its module."""
 
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}
 _SPARSE = {
@@ -40,6 +43,8 @@ class Encoder:
             return {"bytes": self._keep(np.frombuffer(value, np.uint8))}
         if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
             return {"array" if kind is np.ndarray else "scalar": self._keep(np.asarray(value))}
+        if kind is list and set(map(type, value)) <= {int, float}:
+            return {"list": value.copy()}  # A history can be long, and is encoded at every step.
         if kind in _SEQUENCES.values():
             items = sorted(value, key=repr) if kind is set else value
             return {kind.__name__: [self.encode(item, f"{where}[{i}]") for i, item in enumerate(items)]}
@@ -54,8 +59,11 @@ class Encoder:
         if not isinstance(value, Mapping) and (fields := named_fields(value)) is not None:
             self.classes[kind.__qualname__] = kind
             encoded = {name: self.encode(item, f"{where}.{name}") for name, item in fields.items()}
-            return {"record": [kind.__qualname__, encoded]}
+            return {"record": self._record_tag(kind, encoded)}
         return self._other(value, where)
+
+    def _record_tag(self, kind: type, fields: dict[str, Json]) -> list[Json]:
+        return [kind.__qualname__, fields, kind.__module__]
 
     def _other(self, value: object, where: str) -> Json:
         raise InputError(
@@ -66,12 +74,12 @@ class Encoder:
 
     def _keep(self, array: Array) -> str:
         name = f"array{len(self.arrays)}"
-        self.arrays[name] = array
+        self.arrays[name] = array.copy()  # The next step may change it in place.
         return name
 
 
-def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, type]) -> object:
-    """The inverse of `Encoder.encode`. It builds no class but those given."""
+def decode(node: Any, arrays: Mapping[str, Array], classes: FindClass) -> object:
+    """The inverse of `Encoder.encode`. It builds no class but those that `classes` finds."""
 
     def inner(node: Json) -> Any:
         return decode(node, arrays, classes)
@@ -97,14 +105,15 @@ def decode(node: Any, arrays: Mapping[str, Array], classes: Mapping[str, type]) 
             generator.bit_generator.state = state
             return generator
         case "record":
-            return _record(body[0], {name: inner(item) for name, item in body[1].items()}, classes)
+            return _record(
+                body[0], {name: inner(item) for name, item in body[1].items()}, classes(body[0], [*body, ""][2])
+            )
         case _ if tag in _SEQUENCES:
             return _SEQUENCES[tag](map(inner, body))
     raise InputError(f"The checkpoint holds a value of unknown kind {tag!r}.")
 
 
-def _record(name: str, fields: dict[str, object], classes: Mapping[str, type]) -> object:
-    kind = classes.get(name)
+def _record(name: str, fields: dict[str, object], kind: type | None) -> object:
     if dataclasses.is_dataclass(kind):
         # A state may have gained fields since, if they have defaults.
         fields = {f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING} | fields

@@ -1,7 +1,8 @@
 """A checkpoint, and its file.
 
-Format, version 1: `checkpoint-<sequence number>.npz`. The member `manifest` is UTF-8 JSON with
+Format, version 2: `checkpoint-<sequence number>.npz`. The member `manifest` is UTF-8 JSON with
 `format`, `version`, `steps`, `matrix`, `job`, `state` and optionally `passes`; the others are the state's arrays.
+Version 1 differs only in `job`, which has no `code` or `python`, and knows its settings by weaker digests.
 """
 
 from __future__ import annotations
@@ -17,23 +18,24 @@ from usec_ray.checkpoints.codec import Json
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
 
-_FORMAT, _VERSION = "usec-ray checkpoint", 1
+_FORMAT, _VERSION = "usec-ray checkpoint", 2
 
 
-JobIdentity = TypedDict("JobIdentity", {"class": str, "settings": dict[str, str]})
+StoredJob = TypedDict("StoredJob", {"class": str, "settings": dict[str, str], "code": str, "python": str})
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     steps: int
     matrix: dict[str, object]
-    job: JobIdentity
+    job: StoredJob
     state: Json
     arrays: dict[str, Array]
     passes: int = 0
+    version: int = _VERSION
 
     def to_bytes(self) -> bytes:
-        manifest = {"format": _FORMAT, "version": _VERSION, **vars(self)}
+        manifest = {"format": _FORMAT, **vars(self)}
         members: dict[str, Any] = {**manifest.pop("arrays")}
         members["manifest"] = np.frombuffer(json.dumps(manifest).encode(), np.uint8)
         np.savez(file := io.BytesIO(), **members)
@@ -47,21 +49,17 @@ class Checkpoint:
                 raise ValueError(f"member {damaged} fails its checksum")
             arrays = dict(members)
         manifest = json.loads(arrays.pop("manifest").tobytes())
-        if (manifest["format"], manifest["version"]) != (_FORMAT, _VERSION):
+        if manifest["format"] != _FORMAT or manifest["version"] not in range(1, _VERSION + 1):
             raise InputError(
                 f"The checkpoint has format version {manifest['version']}, and this usec-ray reads "
-                f"version {_VERSION}. Upgrade usec-ray."
+                f"up to version {_VERSION}. Upgrade usec-ray."
             )
         return cls(
-            manifest["steps"], manifest["matrix"], manifest["job"], manifest["state"], arrays, manifest.get("passes", 0)
+            manifest["steps"],
+            manifest["matrix"],
+            manifest["job"],
+            manifest["state"],
+            arrays,
+            manifest.get("passes", 0),
+            manifest["version"],
         )
-
-    def require_match(self, matrix: dict[str, object], job: JobIdentity) -> None:
-        remedy = "Use another checkpoint folder, or delete this one to start over."
-        if self.job["class"] != job["class"]:
-            raise InputError(f"The checkpoint is of another job: {self.job['class']}, not {job['class']}. {remedy}")
-        saved, given = self.job["settings"], job["settings"]
-        if changed := sorted(name for name in {*saved, *given} if saved.get(name) != given.get(name)):
-            raise InputError(f"The checkpoint is of another job: {', '.join(changed)} changed. {remedy}")
-        if changed := [name for name in matrix if self.matrix[name] != matrix[name]]:
-            raise InputError(f"The checkpoint is of another matrix: its {changed[0]} differs. {remedy}")

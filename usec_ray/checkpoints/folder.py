@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
-import logging
 import re
+from contextlib import suppress
 
+from usec_ray.checkpoints.claim import claim
 from usec_ray.checkpoints.file import Checkpoint
 from usec_ray.errors import InputError
 from usec_ray.sources import storage
+from usec_ray.telling import tell
 
 _NAME = re.compile(r"checkpoint-(\d+)\.npz")
 
 
-_log = logging.getLogger("usec_ray")
-
-
 class CheckpointFolder:
+    """It is claimed until `close`."""
+
     def __init__(self, location: object) -> None:
-        self._url = storage.absolute(location)
-        storage.require_writable_folder(self._url, "checkpoint folder", create=True)
-        self._numbers = sorted(
-            int(match[1]) for name in storage.names_in(self._url) if (match := _NAME.fullmatch(name))
-        )
+        self.url = storage.absolute(location)
+        storage.require_writable_folder(self.url, "checkpoint folder", create=True)
+        self._claim = claim(self.url)
+        self._numbers: list[int] = []
         self._good: int | None = None
 
+    def close(self) -> None:
+        with suppress(Exception):  # The claim ends by itself.
+            self._claim.release()
+
     def _path(self, number: int) -> str:
-        return f"{self._url.rstrip('/')}/checkpoint-{number:08d}.npz"
+        return f"{self.url.rstrip('/')}/checkpoint-{number:08d}.npz"
 
     def newest(self) -> Checkpoint | None:
-        """The newest checkpoint that is whole, or None for an empty folder."""
+        """The newest checkpoint that is whole, or None for an empty folder. Call it before `save`."""
+        self._numbers = sorted(int(match[1]) for name in storage.names_in(self.url) if (match := _NAME.fullmatch(name)))
         for number in reversed(self._numbers):
             data = storage.read_bytes(self._path(number))
             try:
@@ -36,22 +41,20 @@ class CheckpointFolder:
             except InputError:
                 raise
             except Exception as error:  # Damage shows as any of a dozen errors from zipfile and NumPy.
-                _log.warning("Skipping the damaged checkpoint %s: %s", self._path(number), error)
+                tell(f"Skipping the damaged checkpoint {self._path(number)}: {error}")
             else:
                 self._good = number
                 return checkpoint
         if self._numbers:
-            raise InputError(f"Every checkpoint in {self._url} is damaged. Delete them to start over.")
+            raise InputError(f"Every checkpoint in {self.url} is damaged. Delete them to start over.")
         return None
 
-    def save(self, data: bytes) -> None:
-        """A failure is logged, not raised: a full disk must not end a run that can still finish."""
-        number = self._numbers[-1] + 1 if self._numbers else 1
-        try:
-            storage.write_atomically(self._path(number), data)
-            stale = [old for old in self._numbers if old != self._good]
-            self._numbers, self._good = [*(old for old in self._numbers if old == self._good), number], number
-            for old in stale:
+    def save(self, checkpoint: Checkpoint) -> None:
+        self._claim.confirm()
+        number, stale = max(self._numbers, default=0) + 1, [old for old in self._numbers if old != self._good]
+        storage.write_atomically(self._path(number), checkpoint.to_bytes())
+        self._numbers, self._good = [*self._numbers, number], number
+        for old in stale:
+            with suppress(OSError):  # It is tried again at the next save.
                 storage.delete(self._path(old))
-        except OSError as error:
-            _log.warning("Could not write a checkpoint to %s: %s", self._url, error)
+                self._numbers.remove(old)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
 import io
 import json
 import logging
+import os
 import sys
 import traceback
+from contextlib import suppress
 from typing import NoReturn
 
 import click
@@ -18,6 +21,7 @@ from usec_ray.cli.info import info
 from usec_ray.cli.plan import plan
 from usec_ray.cli.run import run
 from usec_ray.errors import ClusterError, InputError
+from usec_ray.telling import CLOCK
 
 
 @click.group(
@@ -32,14 +36,27 @@ def usec() -> None:
 
 def _fail(status: int, message: str, *, shown: bool = False) -> NoReturn:
     if not shown:
-        click.echo(f"Error: {message}", err=True)
+        with suppress(OSError):
+            click.echo(f"Error: {message}", err=True)
     if "--json" in sys.argv[1:]:
         click.echo(json.dumps({"error": message}))
     sys.exit(status)
 
 
+def _drop_unwritable_log() -> None:
+    """Python would turn a log that cannot be flushed into exit status 120."""
+    try:
+        sys.stderr.flush()
+    except (OSError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+
+
 def main() -> NoReturn:
-    logging.getLogger("usec_ray").addHandler(logging.StreamHandler())
+    handler = logging.StreamHandler()
+    if sys.argv[1:2] == ["run"] and not (sys.stderr and sys.stderr.isatty()):
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", CLOCK))
+    logging.getLogger("usec_ray").addHandler(handler)
+    atexit.register(_drop_unwritable_log)
     logging.getLogger("usec_ray").propagate = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -22,6 +22,13 @@ def _common_options() -> list[click.Parameter]:
         option("--address", "'auto' or host:port of a Ray head. Default: RAY_ADDRESS, else a local Ray."),
         option("--checkpoint", "A folder or URL to save to. The same command resumes.", metavar="FOLDER"),
         option("--checkpoint-every", "Seconds. Default: 30.", type=click.FloatRange(0), default=30.0),
+        option(
+            "--retries",
+            "Reopen and resume so often after a lost driver or cluster. Default: 0.",
+            type=click.IntRange(0),
+            default=0,
+            metavar="N",
+        ),
         option("--out", "Write the result as .npz, .npy, .csv or .json.", metavar="FILE"),
         option("--report", "Write an HTML page about the run.", metavar="FILE"),
         json_option(),

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import signal
-import sys
+import tempfile
+import time
+from contextlib import suppress
+from itertools import count
 from typing import Any
-
-import click
 
 from usec_ray.checkpoints.folder import CheckpointFolder
 from usec_ray.cli.common import (
@@ -19,10 +19,11 @@ from usec_ray.cli.common import (
     take_reading,
 )
 from usec_ray.emulation import Emulation
-from usec_ray.errors import InputError
+from usec_ray.errors import ClusterError, InputError
 from usec_ray.execution.job import require_job
 from usec_ray.execution.output import check_destination, without_repeats
 from usec_ray.execution.result import Result
+from usec_ray.execution.signals import signals_as_exceptions
 from usec_ray.matrix import ElasticMatrix
 from usec_ray.policy import DEFAULT_REPLICAS, Policy
 from usec_ray.runtime.sizing import ClusterOptions
@@ -30,8 +31,10 @@ from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.opening import open_dataset
-from usec_ray.sources.options import Purpose
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.telling import tell, waiting_for
 
+_LONGEST_PAUSE_S = 60
 _POLICY = ("balance", "gamma", "hedge", "repair", "solver", "evict_after_s", "wait_timeout_s")
 
 
@@ -76,7 +79,7 @@ class Run:
                     raise InputError(f"--{name} {path} would overwrite another file of this run. Choose another name.")
                 inputs.append(path)
         if values["checkpoint"] is not None:
-            CheckpointFolder(values["checkpoint"])
+            CheckpointFolder(values["checkpoint"]).close()
 
     def _result(self) -> Result:
         values, wanted = self.values, self._cluster_options()
@@ -85,10 +88,31 @@ class Run:
         pack(self.job, "The job")
         self._check_outputs()
         purpose = Purpose(copies=wanted.replicas or DEFAULT_REPLICAS, graph=self.graph)
-        data = open_dataset(values["source"], values["rhs"], take_reading(values), purpose)
+        reading, retries = take_reading(values), values["retries"]
+        for attempt in count():
+            try:
+                return self._attempt(reading, purpose, wanted, again=attempt > 0)
+            except ClusterError as error:
+                if attempt == retries:
+                    raise
+                pause_s = min(2**attempt, _LONGEST_PAUSE_S)
+                plan = "resuming" if values["checkpoint"] else "starting over, as there is no --checkpoint,"
+                tell(f"{error}\nRetry {attempt + 1} of {retries}: {plan} in {pause_s} s.")
+                time.sleep(pause_s)
+        raise AssertionError("unreachable")
+
+    def _attempt(self, reading: ReadOptions, purpose: Purpose, wanted: ClusterOptions, again: bool) -> Result:
+        values = self.values
+        try:
+            data = open_dataset(values["source"], values["rhs"], reading, purpose)
+            if again and values["checkpoint"] is not None:
+                CheckpointFolder(values["checkpoint"]).close()
+        except InputError as error:
+            # These worked before, so their storage is probably still down.
+            raise ClusterError(str(error)) if again else error from None
         self.prepare(data)
-        with ElasticMatrix(data, **vars(wanted), address=values["address"], progress=not values["quiet"]) as matrix:
-            signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        matrix = ElasticMatrix(data, **vars(wanted), address=values["address"], progress=not values["quiet"])
+        with matrix, signals_as_exceptions():
             return matrix.run(
                 self.job,
                 checkpoint=values["checkpoint"],
@@ -102,13 +126,22 @@ class Run:
             result = self._result()
         status = 0 if result.converged else NOT_CONVERGED
         if not result.converged:
-            click.echo(f"Not converged: {result.reason}", err=True)
+            tell(f"Not converged: {result.reason}")
         if (out := self.values["out"]) is not None:
             try:
-                result.save(out)
-            except (OSError, InputError) as error:
-                # The result is still printed, so the run is not lost.
-                click.echo(f"Error: could not write {out}: {error}", err=True)
+                with waiting_for(f"to write {out}"):
+                    result.save(out)
+            except Exception as error:
+                tell(f"Error: could not write {out}: {error}. {_keep_elsewhere(result)}")
                 status = FAILED
         print_fields(self.shown(result), self.values["as_json"])
         return status
+
+
+def _keep_elsewhere(result: Result) -> str:
+    name = f"usec-result-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.npz"
+    for folder in (os.getcwd, lambda: os.path.expanduser("~"), tempfile.gettempdir):
+        with suppress(Exception):
+            result.save(path := os.path.join(folder(), name))
+            return f"The whole result is in {path}"
+    return "Nor could the current, home or temporary folder take it."

@@ -138,9 +138,11 @@ class Status:
     events_seen: int
     copies_held: int
     copies_wanted: int
+    passes: int
+    stepping: bool
+    """Whether the workers have a step to do, as opposed to a job being busy in the driver."""
     steps: int = 0
     residual: float | None = None
-    resumed_at: int | None = None
 
 
 @dataclass(frozen=True)

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 
-from usec_ray.checkpoints.codec import Encoder, decode
-from usec_ray.checkpoints.file import Checkpoint
-from usec_ray.checkpoints.folder import CheckpointFolder
-from usec_ray.checkpoints.identity import job_identity, matrix_identity
+from usec_ray.checkpoints.file import Checkpoint, StoredJob
+from usec_ray.checkpoints.keeper import Keeper
 from usec_ray.checkpoints.records import named_fields
-from usec_ray.errors import InputError, require_count, require_number
+from usec_ray.checkpoints.states import States
+from usec_ray.errors import InputError, require_count
 from usec_ray.execution.history import EvenSample
+from usec_ray.execution.nans import NanWatch
+from usec_ray.execution.signals import signals_as_exceptions
+from usec_ray.pacing import Reminders
 from usec_ray.steps.operator import Matrix
+from usec_ray.telling import tell
 
 
 class Job(Protocol):
@@ -41,18 +46,24 @@ class Interrupted(BaseException):
 @dataclass(frozen=True)
 class RunOptions:
     max_steps: int | None
-    checkpoint_every_s: float | None
+    stored_job: StoredJob | None = None
+    """Set if checkpoints are wanted."""
     resume: Checkpoint | None = None
 
-    def __post_init__(self) -> None:
-        if self.max_steps is not None:
-            require_count("max_steps", self.max_steps)
-        if self.checkpoint_every_s is not None:
-            require_number("checkpoint_every_s", self.checkpoint_every_s, zero=True)
 
-    @classmethod
-    def of(cls, max_steps: int | None, folder: CheckpointFolder | None, every_s: float) -> RunOptions:
-        return cls(max_steps, None) if folder is None else cls(max_steps, every_s, folder.newest())
+@contextmanager
+def prepared(
+    job: object, checkpoint: object, every_s: float, max_steps: int | None
+) -> Iterator[tuple[RunOptions, Keeper | None]]:
+    """The caller's side of a run. With a checkpoint, the last finished step is saved however the body ends."""
+    require_job(job)
+    if max_steps is not None:
+        require_count("max_steps", max_steps)
+    if checkpoint is None:
+        yield RunOptions(max_steps), None
+        return
+    with signals_as_exceptions(), Keeper(checkpoint, every_s, job) as keeper:
+        yield RunOptions(max_steps, keeper.stored_job, keeper.resume), keeper
 
 
 def require_job(job: object) -> None:
@@ -77,20 +88,24 @@ def _residual(fields: object) -> float | None:
 
 
 class JobRun:
-    """One run. Other threads may read its progress, and ask it to stop."""
+    """One run. Other threads may read its progress and its latest checkpoint, and set `abandoned`."""
 
-    def __init__(self, job: Job, options: RunOptions, save: Callable[[bytes], None]) -> None:
-        self._job, self._options, self._save = job, options, save
+    def __init__(
+        self,
+        job: Job,
+        options: RunOptions,
+        on_checkpoint: Callable[[Checkpoint], object] | None = None,
+        abandoned: threading.Event | None = None,
+    ) -> None:
+        self._job, self._options, self._on_checkpoint = job, options, on_checkpoint
+        self._abandoned = abandoned or threading.Event()
+        self._states: States | None = None
+        self._complaints = Reminders(0.0)
         self.steps = 0
-        self.resumed_at: int | None = None
         self.residual: float | None = None
+        self.checkpoint: Checkpoint | None = None
         self.convergence = EvenSample[tuple[float, int, float]]()
         """Seconds, step and residual."""
-        self._stop_requested = False
-
-    def request_stop(self) -> None:
-        """Save a checkpoint after the current step, and raise `Interrupted`."""
-        self._stop_requested = True
 
     def run(self, matrix: Matrix, check_state: Callable[[object], object] | None = None) -> dict[str, object]:
         """Return the result's fields. `check_state` sees early whether a state could be returned."""
@@ -98,17 +113,19 @@ class JobRun:
             return self._loop(matrix, None if callable(getattr(self._job, "result", None)) else check_state)
         finally:
             if callable(close := getattr(self._job, "close", None)):
-                close()
+                try:
+                    close()
+                except Exception as error:
+                    tell(f"{type(self._job).__name__}.close failed, which does not affect the result: {error!r}")
 
     def _loop(self, matrix: Matrix, check_state: Callable[[object], object] | None) -> dict[str, object]:
         job, options, started = self._job, self._options, time.monotonic()
         limit = options.max_steps or getattr(job, "max_steps", None)
-        self._matrix, matrix.passes = matrix, options.resume.passes if options.resume else 0
+        matrix.passes = options.resume.passes if options.resume else 0
         state = self._start(matrix)
-        first_step, interval_s, save_at = self.steps + 1, 0.5, started
+        first_step, nans, spoiled = self.steps + 1, NanWatch(state), None
         while not (done := bool(job.done(state))) and (limit is None or self.steps < limit):
-            if self._stop_requested:
-                self._checkpoint(state)
+            if self._abandoned.is_set():
                 raise Interrupted
             stepped = job.step(matrix, state)
             if stepped is None and state is not None:
@@ -119,14 +136,10 @@ class JobRun:
                 self.convergence.add((now - started, self.steps, self.residual))
             if self.steps == first_step and check_state is not None:
                 check_state(state)
-            if options.checkpoint_every_s is not None and now >= save_at:
-                # Early checkpoints come sooner, so that a short run has some too.
-                self._checkpoint(state)
-                interval_s = min(2 * interval_s, options.checkpoint_every_s)
-                save_at = time.monotonic() + interval_s
-        if self.steps >= first_step:
-            self._checkpoint(state)
-        fields = self._fields(matrix, state)
+            if spoiled := nans.spoiled(state):
+                break
+            self._capture(state, matrix)
+        fields = self._spoiled_fields(matrix, state, spoiled) if spoiled else self._fields(matrix, state)
         claim = fields.get("converged")
         converged = bool(claim) if isinstance(claim, bool | np.bool_) else done
         stopped = "The job stopped short of its goal." if done else f"The step limit of {limit} was reached."
@@ -146,31 +159,40 @@ class JobRun:
         return {**summary, **{name: value for name, value in fields.items() if name not in summary}}
 
     def _start(self, matrix: Matrix) -> object:
-        resume = self._options.resume
-        if self._options.checkpoint_every_s is None:
+        if self._options.stored_job is None:
             return self._job.start(matrix)
-        self._identity = matrix_identity(matrix), job_identity(self._job)
+        resume, self._states = self._options.resume, States(self._job, self._options.stored_job, matrix)
         if resume is not None:
-            resume.require_match(*self._identity)
+            self._states.require_same_matrix(resume)
         # Also on a resume: `start` may prepare the job, and its state shows which classes to rebuild.
-        state, encoder = self._job.start(matrix), Encoder()
-        encoder.encode(state)
-        self._classes = encoder.classes
+        self._states.admit(state := self._job.start(matrix))
         if resume is None:
             return state
-        self.steps = self.resumed_at = resume.steps
-        return decode(resume.state, resume.arrays, self._classes)
+        state, self.steps = self._states.restore(resume), resume.steps
+        tell(f"resumed from the checkpoint at step {resume.steps}")
+        return state
 
-    def _checkpoint(self, state: object) -> None:
-        if self._options.checkpoint_every_s is None:
+    def _capture(self, state: object, matrix: Matrix) -> None:
+        """After every step, because the next may change the state in place before it fails."""
+        if self._states is None:
             return
-        encoded = (encoder := Encoder()).encode(state)
-        if unknown := set(encoder.classes) - set(self._classes):
-            raise InputError(
-                f"A checkpoint cannot hold {', '.join(sorted(unknown))}: only the classes in the state that "
-                "start returns can be rebuilt. Have start return one too, or use a dict."
-            )
-        self._save(Checkpoint(self.steps, *self._identity, encoded, encoder.arrays, self._matrix.passes).to_bytes())
+        try:
+            self.checkpoint = self._states.capture(state, self.steps, matrix.passes)
+        except Exception as error:
+            if self._complaints.due(time.monotonic()):
+                tell(f"Step {self.steps} cannot be saved as a checkpoint, and the run goes on without: {error}")
+        else:
+            if self._on_checkpoint is not None:
+                self._on_checkpoint(self.checkpoint)
+
+    def _spoiled_fields(self, matrix: Matrix, state: object, path: str) -> dict[str, object]:
+        reason = f"Step {self.steps} put NaN into {path}, so the job diverged or divided by zero. Check its step."
+        reason += " No checkpoint holds that step." * (self._states is not None)
+        try:
+            fields = self._fields(matrix, state)
+        except Exception:  # The job's own `result` need not cope with NaN.
+            fields = named_fields(state) or {}
+        return fields | {"converged": False, "reason": reason}
 
     def _fields(self, matrix: Matrix, state: object) -> dict[str, object]:
         if not callable(result := getattr(self._job, "result", None)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from usec_ray.execution.output import save
+from usec_ray.telling import tell
 
 
 class Result:
@@ -55,7 +55,7 @@ class Result:
 def finished(fields: Mapping[str, object], labels: Mapping[str, object]) -> Result:
     """A job may run in another process, so its warning is logged here, where the user is."""
     if isinstance(warning := fields.get("warning"), str):
-        logging.getLogger("usec_ray").warning("%s: %s", fields["job"], warning)
+        tell(f"{fields['job']}: {warning}")
     return Result(fields, labels)
 
 

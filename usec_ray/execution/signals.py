@@ -1,36 +1,37 @@
-"""Ctrl-C and SIGTERM as a request to stop, so that a run can save its state first."""
+"""Ctrl-C, SIGTERM and SIGHUP as exceptions, so that a run can save its state on the way out."""
 
 from __future__ import annotations
 
-import logging
 import signal
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from usec_ray.execution.job import Interrupted
+# A closing terminal or a service manager sends several signals at once.
+_ECHO_S = 5.0
 
 
 @contextmanager
-def stop_gently(request_stop: Callable[[], None]) -> Iterator[None]:
-    """The first signal calls `request_stop` and takes effect on leaving. A second acts at once."""
+def signals_as_exceptions() -> Iterator[None]:
+    """Inside, each is a KeyboardInterrupt, which Ray lets through. Outside, SIGTERM and SIGHUP become SystemExit."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    received: list[BaseException] = []
+    received: list[tuple[int, float]] = []
 
     def handle(number: int, _: FrameType | None) -> None:
-        received.append(KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number))
-        if len(received) > 1:
-            raise received[-1]
-        logging.getLogger("usec_ray").warning("Saving a checkpoint after this step. Interrupt again to stop now.")
-        request_stop()
+        received.append((number, time.monotonic()))
+        if len(received) == 1 or number == signal.SIGINT or received[-1][1] - received[0][1] > _ECHO_S:
+            raise KeyboardInterrupt
 
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+    numbers = (signal.SIGINT, signal.SIGTERM) if under_nohup else (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    previous = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
-    except (Interrupted, Exception):
+    except (KeyboardInterrupt, Exception):
         # A signal to the whole process group also ends a local Ray; the signal is the cause to report.
         if not received:
             raise
@@ -38,4 +39,4 @@ def stop_gently(request_stop: Callable[[], None]) -> Iterator[None]:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
     if received:
-        raise received[0]
+        raise KeyboardInterrupt if received[0][0] == signal.SIGINT else SystemExit(128 + received[0][0])

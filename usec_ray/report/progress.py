@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -10,58 +12,80 @@ from rich.table import Table
 from rich.text import Text
 
 from usec_ray.execution.history import Status
+from usec_ray.report.log import EventLog
+from usec_ray.telling import CLOCK, tell
 
-_LINE_EVERY_S = 2.0
+_SHORTEST_GAP_S, _LONGEST_GAP_S = 2.0, 600.0
 _WORKERS_SHOWN = 16
 _COLOURS = {"lost": "red", "evicted": "red", "waiting": "red", "joined": "green", "copied": "dim"}
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would end the program."""
+        self.quiet = True
+
+
 class Progress:
+    """If it fails, it says so once and goes dark: a display is never worth a run."""
+
     def __init__(self, job: str | None, emulated: bool) -> None:
         """Without a job, it shows loading."""
         self._job, self._tag = job, " (emulated)" * emulated
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = _Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._live = None
         if self._console.is_terminal and not self._console.is_dumb_terminal:
             options = {"auto_refresh": False, "redirect_stdout": False, "transient": job is None}
             self._live = Live(console=self._console, **options)  # type: ignore[arg-type]
         self._started = time.monotonic()
-        self._printed_at = self._hedge_at = -_LINE_EVERY_S
+        self._print_at = 0.0
         self._unprinted: str | None = None
-        self._resumed = False
+        self._log, self._failed = EventLog(), False
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._failed:
+                tell(f"The progress display failed, and the run goes on without it: {error!r}")
+            self._failed = True
 
     def __enter__(self) -> Progress:
         if self._live is not None:
-            self._live.start()
+            with self._guard():
+                self._live.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._live is not None:
-            self._live.stop()
-        elif self._unprinted is not None:
-            self._console.print(self._unprinted)
+        with self._guard():
+            if self._live is not None:
+                self._live.stop()
+            elif self._unprinted is not None:
+                self._print(self._unprinted)
 
     def show(self, status: Status) -> None:
+        if self._failed:
+            return self._log.show(status)
+        with self._guard():
+            self._show(status)
+
+    def _print(self, line: str, style: str | None = None) -> None:
+        self._console.print(line if self._live else f"{time.strftime(CLOCK)} {line}", style=style)
+
+    def _show(self, status: Status) -> None:
         elapsed_s = time.monotonic() - self._started
-        if status.resumed_at is not None and not self._resumed:
-            self._resumed = True
-            self._console.print(f"resumed from the checkpoint at step {status.resumed_at}")
-        for event in status.events:
-            # With stalls at every step, hedges would drown everything else.
-            if event.kind in ("hedge", "redundancy"):
-                if elapsed_s - self._hedge_at < _LINE_EVERY_S:
-                    continue
-                self._hedge_at = elapsed_s
-            self._console.print(event.message, style=_COLOURS.get(event.kind, "yellow"))
+        for event, message in self._log.thinned(status):
+            self._print(message, _COLOURS.get(event.kind, "yellow"))
         headline = self._headline(status, elapsed_s)
         if self._live is not None:
             self._live.update(Group(Text(headline, "bold"), _table(status)), refresh=True)
             return
         shown = status.workers[:_WORKERS_SHOWN] if self._job else []
         self._unprinted = headline + "".join(f"  {w.id}: {w.speed:.2f}x {w.share:.0%}" for w in shown)
-        if elapsed_s - self._printed_at >= _LINE_EVERY_S:
-            self._console.print(self._unprinted)
-            self._printed_at, self._unprinted = elapsed_s, None
+        if elapsed_s >= self._print_at:
+            self._print(self._unprinted)
+            self._print_at, self._unprinted = elapsed_s + min(max(_SHORTEST_GAP_S, elapsed_s / 8), _LONGEST_GAP_S), None
 
     def _headline(self, status: Status, elapsed_s: float) -> str:
         if self._job is None:

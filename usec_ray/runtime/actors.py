@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from usec_ray.runtime.cluster import full_store, put
+
 if TYPE_CHECKING:
     from ray import ObjectRef
 
@@ -38,7 +40,10 @@ class Actor(Generic[A]):
         return Actor(remote.remote())
 
     def call(self, method: Callable[Concatenate[A, P], R], *args: P.args, **kwargs: P.kwargs) -> ObjectRef[R]:
-        ref: ObjectRef[R] = getattr(self._handle, method.__name__).remote(*args, **kwargs)
+        try:
+            ref: ObjectRef[R] = getattr(self._handle, method.__name__).remote(*args, **kwargs)
+        except ray.exceptions.RayError as error:  # A large argument goes through the object store.
+            raise full_store(error) or error from None
         return ref
 
     def call_for_two(
@@ -60,4 +65,4 @@ def in_group(name: str, num_returns: int = 1) -> Callable[[S], S]:
 
 def stored(value: S) -> S:
     """Put an argument of many calls into the object store once. Ray gives each method the value itself."""
-    return ray.put(value)  # type: ignore[return-value]
+    return put(value)  # type: ignore[return-value]

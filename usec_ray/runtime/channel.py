@@ -9,6 +9,7 @@ import pickle
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from usec_ray.kernels.views import Array
 from usec_ray.planning.rows import Span
 from usec_ray.runtime.actors import Actor, stored
+from usec_ray.runtime.cluster import StoreFull, full_store
 from usec_ray.runtime.functions import Code, FunctionCache
 from usec_ray.runtime.inbox import Inbox
 from usec_ray.runtime.wire import Packed, guarded, opened, pack, unpack
@@ -81,7 +83,7 @@ class DriverMethods(Protocol):
 
 class WorkerMethods(Protocol):
     def compute(self, message: bytes, large_arg: Packed = b"") -> Packed: ...
-    def cancel(self, call: int) -> None: ...
+    def cancel(self, call: int, force: bool) -> bool: ...
 
 
 def ask_driver(
@@ -160,11 +162,20 @@ class ToWorkers:
                 reply = error
             on_reply(reply)
 
-        ref = worker.call(WorkerMethods.compute, message, *([] if isinstance(arg, bytes) else [arg]))
-        self._inbox.when_done(ref, replied, on_broken)
+        try:
+            ref = worker.call(WorkerMethods.compute, message, *([] if isinstance(arg, bytes) else [arg]))
+        except StoreFull as error:
+            # The worker never saw this function, so from now on each is sent to it whole once more.
+            self._workers[key] = worker, FunctionCache()
+            return self._inbox.put(partial(on_reply, error))
+        self._inbox.when_done(
+            ref, replied, lambda error: on_reply(full) if (full := full_store(error)) else on_broken(error)
+        )
 
-    def cancel(self, key: int, call: int) -> None:
-        self._workers[key][0].call(WorkerMethods.cancel, call)
+    def cancel(self, key: int, call: int, force: bool, on_left_behind: Callable[[], object]) -> None:
+        ref = self._workers[key][0].call(WorkerMethods.cancel, call, force)
+        if force:
+            self._inbox.when_done(ref, lambda left: left and on_left_behind(), lambda _: None)
 
 
 class FromDriver:

@@ -2,55 +2,77 @@
 
 from __future__ import annotations
 
-import logging
-import sys
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from itertools import count
 from typing import TypeVar
 
 import ray
 
-from usec_ray.checkpoints.folder import CheckpointFolder
+from usec_ray.checkpoints.keeper import Keeper
 from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.execution.history import Status, StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import RunOptions
-from usec_ray.execution.signals import stop_gently
 from usec_ray.kernels.views import row_view
+from usec_ray.pacing import FIRST_REMINDER_S, Reminders
 from usec_ray.runtime.actors import Actor
 from usec_ray.runtime.channel import PreparedStep, ask_driver
-from usec_ray.runtime.cluster import Connection
+from usec_ray.runtime.cluster import Connection, full_store, put
 from usec_ray.runtime.driver import Driver, Spec
 from usec_ray.runtime.fetching import BlockSupply
 from usec_ray.runtime.inbox import first_line
+from usec_ray.runtime.job_matrix import Description
+from usec_ray.runtime.printing import replay
 from usec_ray.runtime.wire import Packed, opened, pack
 from usec_ray.sources.dataset import Dataset
 from usec_ray.steps.operation import Operation, RowFunction
+from usec_ray.telling import tell, waiting_for
 
 Observer = Callable[[Status], object]
 
 T = TypeVar("T")
-_log = logging.getLogger("usec_ray")
 _SHOW_EVERY_S, _LOOK_EVERY_S = 0.25, 1.0
-_DRIVER_TIMEOUT_S = 600.0
+_DRIVER_TIMEOUT_S, _LAST_LOOK_S = 600.0, 30.0
+_LONGEST_FETCH_GAP_S = 30.0
 
 
 def _supply(data: Dataset, setup: Setup) -> BlockSupply:
     source, ranges = data.source, setup.row_work.blocks(len(setup.layout))
     y = data.targets
-    targets = None if y is None else [ray.put(row_view(y, start, stop)) for start, stop in ranges]
+    targets = None if y is None else [put(row_view(y, start, stop)) for start, stop in ranges]
     if source.portable:
         with suppress(InputError):  # A user's source that cannot travel is read here instead.
             return BlockSupply(source.name, pack(source, source.name), None, targets)
     # These copies belong to the caller, so they are there for a reload whatever happens to workers.
-    return BlockSupply(source.name, None, [ray.put(source.read(start, stop)) for start, stop in ranges], targets)
+    return BlockSupply(source.name, None, [put(source.read(start, stop)) for start, stop in ranges], targets)
+
+
+class _Idleness:
+    """Says so when a job spends long in its own code, of which control knows nothing."""
+
+    def __init__(self) -> None:
+        self._progress, self._since = (-1, -1), time.monotonic()
+        self._reminders = Reminders(self._since + FIRST_REMINDER_S)
+
+    def note(self, status: Status) -> None:
+        now = time.monotonic()
+        if status.stepping or (status.steps, status.passes) != self._progress:
+            self._progress, self._since = (status.steps, status.passes), now
+            self._reminders = Reminders(now + FIRST_REMINDER_S)
+        elif self._reminders.due(now):
+            tell(
+                f"waiting for {now - self._since:.0f} s so far for the job's own code in the driver, in step "
+                f"{status.steps + 1}. There is no time limit, and Ctrl-C ends it."
+            )
 
 
 class Client:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, log: Observer) -> None:
+        """`log` is shown what happens whenever no other observer is."""
+        self._log = log
         self._connection: Connection | None = connection
         self._driver: Actor[Driver] | None = None
         self._numbers = count()
@@ -58,13 +80,13 @@ class Client:
 
     def open(self, data: Dataset, setup: Setup, emulation: Emulation | None, observer: Observer | None) -> None:
         self._driver = Actor.start(Driver)
-        spec = Spec(
-            data.source.shape, data.source.dtype, setup, _supply(data, setup), emulation, data.columns, data.classes
-        )
+        source = data.source
+        description = Description(source.shape, source.dtype, data.targets is not None, data.columns, data.classes)
+        with waiting_for(f"to copy {source.name} into Ray's object store"):
+            spec = Spec(description, put(data.labels()), setup, _supply(data, setup), emulation)
         self._answer(self._live().call(Driver.open, spec))
         opened(self._wait(self._live().call(Driver.wait_until_ready), lambda: self._look(observer), bool(observer)))
-        if observer is not None:
-            self._look(observer)
+        self._look(observer)
 
     def _live(self) -> Actor[Driver]:
         if self._connection is None or self._driver is None:
@@ -80,13 +102,13 @@ class Client:
             raise
         except ray.exceptions.RayError as error:
             self._live()
-            raise ClusterError(
+            raise full_store(error) or ClusterError(
                 f"The driver actor was lost: {first_line(error)} Open the matrix again; with a checkpoint, "
                 "the job resumes."
             ) from None
 
     def workers(self, timeout_s: float = _DRIVER_TIMEOUT_S) -> list[WorkerInfo]:
-        return self._answer(self._live().call(Driver.status, sys.maxsize), timeout_s)[0].workers
+        return self._answer(self._live().call(Driver.workers), timeout_s)
 
     def scale(self, workers: int) -> None:
         self._answer(self._live().call(Driver.scale, workers))
@@ -98,10 +120,13 @@ class Client:
         return self._answer(self._live().call(Driver.trace), timeout_s=20)
 
     def _answer(self, ref: ray.ObjectRef[T], timeout_s: float = _DRIVER_TIMEOUT_S) -> T:
-        deadline = time.monotonic() + timeout_s
+        started = time.monotonic()
+        reminders = Reminders(started + FIRST_REMINDER_S)
 
         def check() -> None:
-            if time.monotonic() > deadline:
+            if reminders.due(now := time.monotonic()):
+                tell(f"waiting for {now - started:.0f} s so far for the driver to answer, of at most {timeout_s:.0f} s")
+            if now > started + timeout_s:
                 raise ClusterError(f"The driver actor has not answered for {timeout_s:.0f} s. Open the matrix again.")
 
         return self._wait(ref, check)
@@ -113,16 +138,23 @@ class Client:
             self._live()
             meanwhile()
 
-    def _look(self, observer: Observer | None, number: int = -1, stop: bool = False) -> list[bytes]:
-        """Show or log what has happened, and return any new checkpoint of the run."""
-        status, checkpoints = self._answer(self._live().call(Driver.status, self._events_seen, number, stop))
-        self._events_seen = status.events_seen
-        if observer is not None:
-            observer(status)
-        else:
-            for event in status.events:
-                _log.log(logging.WARNING if event.is_warning() else logging.INFO, "%s", event.message)
-        return list(checkpoints)
+    def _look(
+        self,
+        observer: Observer | None,
+        number: int | None = None,
+        keeper: Keeper | None = None,
+        last: bool = False,
+        timeout_s: float = _DRIVER_TIMEOUT_S,
+    ) -> Status:
+        """Pass on what has happened, and to `keeper` any new checkpoint of the run."""
+        newer_than = keeper.newest_step if keeper else None
+        report = self._answer(self._live().call(Driver.report, self._events_seen, number, newer_than, last), timeout_s)
+        self._events_seen = report.status.events_seen
+        if keeper is not None:
+            keeper.offer(report.checkpoint)
+        replay(report.printed)
+        (observer or self._log)(report.status)
+        return report.status
 
     def _abandon(self, number: int) -> None:
         with suppress(ClusterError):
@@ -145,28 +177,29 @@ class Client:
         return value
 
     def run(
-        self, job: Packed, options: RunOptions, folder: CheckpointFolder | None, observer: Observer | None
+        self, job: Packed, options: RunOptions, keeper: Keeper | None, observer: Observer | None
     ) -> dict[str, object]:
-        number, stop = next(self._numbers), list[bool]()
-
-        def save(checkpoints: list[bytes]) -> None:
-            for data in checkpoints:
-                assert folder is not None
-                folder.save(data)
+        number, idleness, fetch_at = next(self._numbers), _Idleness(), 0.0
 
         def look() -> None:
-            save(self._look(observer, number, bool(stop)))
+            # The latest step is kept here in case the driver dies, as often as that costs little.
+            nonlocal fetch_at
+            started = time.monotonic()
+            fetching = keeper is not None and (keeper.due() or started >= fetch_at)
+            idleness.note(self._look(observer, number, keeper if fetching else None))
+            if fetching:
+                fetch_at = started + min(10 * (time.monotonic() - started), _LONGEST_FETCH_GAP_S)
 
-        with nullcontext() if folder is None else stop_gently(lambda: stop.append(True)):
+        try:
             ref = self._live().call(Driver.run, number, job, pack(options))
-            try:
-                packed, checkpoints = self._wait(ref, look, often=bool(observer or folder))
-            except BaseException:
-                self._abandon(number)
-                raise
-            save(checkpoints)
-            look()
-            fields: dict[str, object] = opened(packed)
+            packed = self._wait(ref, look, often=bool(observer or keeper))
+        except BaseException:
+            self._abandon(number)
+            raise
+        finally:
+            with suppress(ClusterError):  # A result that has arrived is not given up with its driver.
+                self._look(observer, number, keeper, last=True, timeout_s=_LAST_LOOK_S)
+        fields: dict[str, object] = opened(packed)
         return fields
 
     def close(self) -> None:

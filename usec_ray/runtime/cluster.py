@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import socket
 import threading
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import ray
 
 from usec_ray.control.messages import Node
 from usec_ray.errors import ClusterError, InputError
+from usec_ray.runtime.printing import RaysOutput
+from usec_ray.telling import waiting_for
 
 LIMIT_RESOURCE = "usec_max_workers"
 WORKER_RESOURCE = "usec_worker"
@@ -32,6 +36,30 @@ _LOCAL_ENVIRONMENT = {
 }
 _ray: Any = ray
 _lock = threading.RLock()
+_RAYS_PRINTING = getattr(_ray._private.worker, "print_to_stdstream", None)
+# Ray passes on what workers print by reading their log files ten times a second.
+_LAST_WORDS_S = 0.4
+T = TypeVar("T")
+
+
+class StoreFull(ClusterError):
+    pass
+
+
+def full_store(error: BaseException) -> StoreFull | None:
+    if not isinstance(error, ray.exceptions.ObjectStoreFullError | ray.exceptions.OutOfDiskError):
+        return None
+    return StoreFull(
+        "Ray's object store is full, and so is the disk that it spills to. Free some disk, enlarge the store, or "
+        "send and return smaller arrays."
+    )
+
+
+def put(value: T) -> ray.ObjectRef[T]:
+    try:
+        return ray.put(value)
+    except ray.exceptions.RayError as error:
+        raise full_store(error) or ClusterError(f"Ray could not store an object: {error}") from None
 
 
 def _session() -> tuple[str, str] | None:
@@ -69,7 +97,8 @@ class Connection:
             if ours:
                 Connection._claims -= 1
                 if not Connection._claims:
-                    ray.shutdown()
+                    time.sleep(_LAST_WORDS_S)
+                    _shut_down()
 
 
 def remote_address(address: str | None) -> str | None:
@@ -99,19 +128,23 @@ def _quiet() -> Iterator[None]:
 def _init(**options: object) -> None:
     # Under `uv run`, Ray would upload the working directory and start workers through uv.
     _ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+    # Ray prints a paragraph on standard output for each lost worker. Here that is routine.
+    _ray._private.worker.print_to_stdstream = RaysOutput()
     try:
-        with _quiet():
-            _ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+        with waiting_for("for Ray to start or answer"), _quiet():
+            _ray.init(logging_level=logging.ERROR, log_to_driver=True, **options)
     except BaseException as error:
-        ray.shutdown()
+        _shut_down()
         if not isinstance(error, Exception):
             raise
         raise ClusterError(f"Ray could not be started or joined: {error}") from error
-    # Ray prints a paragraph on standard output for each lost worker. Here that is routine.
-    with suppress(AttributeError):
-        worker = _ray._private.worker.global_worker
-        worker.threads_stopped.set()
-        worker.gcs_error_subscriber.close()
+
+
+def _shut_down() -> None:
+    try:
+        ray.shutdown()
+    finally:
+        _ray._private.worker.print_to_stdstream = _RAYS_PRINTING
 
 
 def _start(store_bytes: int | None) -> None:
@@ -122,9 +155,12 @@ def _start(store_bytes: int | None) -> None:
     )
     listened_on_lan, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
     os.environ.update(_LOCAL_ENVIRONMENT)
+    # Ray's processes inherit this, and so outlive a closed terminal for long enough to hand over a checkpoint.
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
         _init(address="local", include_dashboard=False, object_store_memory=store_bytes)
     finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
         constants.ENABLE_RAY_CLUSTER = listened_on_lan
         for name, value in environment.items():
             os.environ.pop(name) if value is None else os.environ.update({name: value})

@@ -5,18 +5,18 @@ from __future__ import annotations
 import copy
 import dataclasses
 import threading
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-import numpy as np
+import ray
 
+from usec_ray.checkpoints.file import Checkpoint
 from usec_ray.control import messages as m
 from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
-from usec_ray.execution.history import Status, StepRecord, Trace
+from usec_ray.execution.history import Status, StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import JobRun, RunOptions
 from usec_ray.kernels.views import Rows
 from usec_ray.runtime import cluster
@@ -25,54 +25,36 @@ from usec_ray.runtime.autoscaling import NodeRequest
 from usec_ray.runtime.channel import FromCaller, Outcome, PreparedStep
 from usec_ray.runtime.engine import Engine
 from usec_ray.runtime.fetching import BlockSupply
+from usec_ray.runtime.job_matrix import Description, JobMatrix
+from usec_ray.runtime.printing import Capture, Printed
+from usec_ray.runtime.reading import Wanted, read_first_range
 from usec_ray.runtime.wire import Packed, guarded, pack, unpack
 from usec_ray.sources.base import Source
-from usec_ray.steps.operation import Operation, RowFunction
-from usec_ray.steps.operator import Matrix
-
-_RELAY_BYTES = 2**25
 
 
 @dataclass(frozen=True)
 class Spec:
-    shape: tuple[int, int]
-    dtype: np.dtype
+    description: Description
+    labels: ray.ObjectRef[dict[str, object]]
+    """Fetched only for a run inside a job, because there can be an id for every row."""
     setup: Setup
     supply: BlockSupply
     emulation: Emulation | None
-    columns: list[str] | None
-    classes: list[str] | None
+
+
+class Report(NamedTuple):
+    status: Status
+    printed: list[Printed]
+    checkpoint: Checkpoint | None
 
 
 @dataclass
 class _CallerRequest:
-    """One request of the caller's, which it may stop or give up."""
+    """One request of the caller's, which it may give up."""
 
     number: int
     abandoned: threading.Event = field(default_factory=threading.Event)
     run: JobRun | None = None
-    _checkpoints: deque[bytes] = field(default_factory=lambda: deque(maxlen=2))
-
-    def keep_checkpoint(self, data: bytes) -> None:
-        # The caller writes them: the paths and the credentials are its own.
-        self._checkpoints.append(data)
-
-    def take_checkpoints(self) -> list[bytes]:
-        taken = []
-        with suppress(IndexError):
-            for _ in range(2):
-                taken.append(self._checkpoints.popleft())
-        return taken
-
-
-class _JobMatrix(Matrix):
-    def __init__(self, spec: Spec, engine: Engine, abandoned: threading.Event) -> None:
-        super().__init__(spec.dtype, spec.shape)
-        self.has_targets, self.columns, self.classes = spec.supply.targets is not None, spec.columns, spec.classes
-        self._engine, self._abandoned = engine, abandoned
-
-    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
-        return self._engine.step(PreparedStep.of(operation, arg, function), self._abandoned)
 
 
 class Driver:
@@ -83,8 +65,10 @@ class Driver:
         self._spec, self._engine = spec, Engine(spec.setup, spec.supply, spec.emulation)
         self._requests: dict[int, _CallerRequest] = {}
         self._channel = FromCaller(self._perform)
+        self._runs: dict[int, _CallerRequest] = {}
+        """Until the caller has had its last report on each."""
         self._last_run: _CallerRequest | None = None
-        self._closed = threading.Event()
+        self._closed, self._capture = threading.Event(), Capture()
         self._source: Source | None = None
         self._node_request = NodeRequest() if spec.setup.autoscaled else None
         threading.Thread(target=self._watch_cluster, name="usec-nodes", daemon=True).start()
@@ -120,42 +104,47 @@ class Driver:
         with self._request(number) as request:
             return Outcome(self._engine.step(step, request.abandoned), self._engine.warnings)
 
-    def run(self, number: int, job: Packed, options: Packed) -> tuple[Packed, list[bytes]]:
-        """Return the result's fields, and the checkpoint that the caller has not fetched yet."""
+    def run(self, number: int, job: Packed, options: Packed) -> Packed:
+        """Return the result's fields."""
 
         def run_job() -> dict[str, object]:
             settings: RunOptions = unpack(options, copy=True)
-            request.run = JobRun(unpack(job, copy=True), settings, request.keep_checkpoint)
-            self._last_run = request
-            matrix = _JobMatrix(self._spec, self._engine, request.abandoned)
+            request.run = JobRun(unpack(job, copy=True), settings, abandoned=request.abandoned)
+            self._last_run, spec = request, self._spec
+            matrix = JobMatrix(spec.description, self._engine, request.abandoned, lambda: ray.get(spec.labels))
             return request.run.run(matrix, lambda state: pack(state, "The job's state"))
 
         with self._request(number) as request:
-            return guarded(run_job, "The job's result"), request.take_checkpoints()
+            self._runs[number] = request
+            return guarded(run_job, "The job's result")
 
     @in_group("control")
-    def status(self, events_seen: int, number: int = -1, stop: bool = False) -> tuple[Status, list[bytes]]:
+    def workers(self) -> list[WorkerInfo]:
+        return self._engine.ask(lambda: self._engine.workers(self._engine.summary()))
+
+    @in_group("control")
+    def report(self, events_seen: int, number: int | None, newer_than: int | None, last: bool) -> Report:
+        """What has happened, with the checkpoint of this run if it is `newer_than` that step."""
         engine, history = self._engine, self._engine.history
 
         def look() -> Status:
-            summary, events, count = engine.summary(), history.events_after(events_seen), history.totals.events.total()
-            return Status(engine.workers(summary), events, count, summary.copies_held, summary.copies_wanted)
+            summary, totals = engine.summary(), history.totals
+            events, copies = history.events_after(events_seen), (summary.copies_held, summary.copies_wanted)
+            return Status(
+                engine.workers(summary), events, totals.events.total(), *copies, totals.steps, summary.stepping
+            )
 
         status = engine.ask(look)
-        request = self._requests.get(number) or self._last_run
-        if request is None or request.number != number or (run := request.run) is None:
-            return status, []
-        if stop:
-            run.request_stop()
-        status = dataclasses.replace(status, steps=run.steps, residual=run.residual, resumed_at=run.resumed_at)
-        return status, request.take_checkpoints()
+        request = None if number is None else self._runs.pop(number, None) if last else self._runs.get(number)
+        if request is None or (run := request.run) is None:
+            return Report(status, self._capture.take(), None)
+        status, checkpoint = dataclasses.replace(status, steps=run.steps, residual=run.residual), run.checkpoint
+        wanted = checkpoint is not None and newer_than is not None and checkpoint.steps > newer_than
+        return Report(status, self._capture.take(), checkpoint if wanted else None)
 
     @in_group("control")
     def abandon(self, number: int) -> None:
-        request = self._requests.setdefault(number, _CallerRequest(number))
-        request.abandoned.set()
-        if request.run is not None:
-            request.run.request_stop()
+        self._requests.setdefault(number, _CallerRequest(number)).abandoned.set()
         self._engine.drop_abandoned()
 
     @in_group("control")
@@ -190,12 +179,12 @@ class Driver:
             self._node_request.withdraw()
 
     @in_group("relay")
-    def read_rows(self, start: int, stop: int) -> Packed:
+    def read_rows(self, wanted: Wanted) -> Packed:
         """The first of these rows, for a source that only this node can see."""
 
         def read() -> Rows:
             assert self._spec.supply.source is not None
             self._source = self._source or unpack(self._spec.supply.source)
-            return self._source.read(*self._source.ranges(start, stop, _RELAY_BYTES)[0])
+            return read_first_range(self._source, wanted)
 
         return guarded(read)

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
 from queue import Empty
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
 from usec_ray.runtime.channel import Order, PreparedStep, Reply, ToWorkers
+from usec_ray.runtime.cluster import StoreFull
 from usec_ray.runtime.emulator import Emulator
 from usec_ray.runtime.fetching import BlockSupply, Fetching
 from usec_ray.runtime.inbox import Inbox
@@ -177,8 +179,8 @@ class Engine:
                     assert self._running is not None
                     self._running.outcome.set_exception(error)
                     self._running = None
-                case m.Cancel(worker=key, call=call):
-                    self._channel.cancel(key, call)
+                case m.Cancel(worker=key, call=call, force=force):
+                    self._channel.cancel(key, call, force, partial(self._tell, m.Replied(key, call, 0.0, None, 0.0)))
                 case m.Fetch():
                     self._fetching.fetch(command)
                 case m.Drop(worker=key, block=block):
@@ -205,7 +207,7 @@ class Engine:
 
         def replied(reply: Reply | Exception) -> None:
             if isinstance(reply, Exception):
-                return self._tell(m.Raised(key, call, reply))
+                return self._tell(m.Raised(key, call, reply, isinstance(reply, MemoryError | StoreFull)))
             self._tell(m.Replied(key, call, reply.seconds, reply.values, reply.progress))
 
         # After any other error nobody knows what state the worker is in, so it is replaced as well.

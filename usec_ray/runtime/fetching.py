@@ -16,13 +16,13 @@ from usec_ray.control import messages as m
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.kernels.views import Rows
 from usec_ray.runtime.actors import Actor, stored
+from usec_ray.runtime.cluster import full_store
 from usec_ray.runtime.inbox import Inbox, first_line
 from usec_ray.runtime.pool import Pool
+from usec_ray.runtime.reading import Receipt, RowServer, Wanted
 from usec_ray.runtime.wire import Failure, Packed
-from usec_ray.runtime.worker import Receipt, RowServer, Worker
-from usec_ray.sources.base import SourceChanged
-
-_SLOWEST_BYTES_PER_S = 5e6
+from usec_ray.runtime.worker import Worker
+from usec_ray.sources.base import SourceChanged, SourceFailed
 
 
 @dataclass(frozen=True)
@@ -59,19 +59,20 @@ class Fetching:
         def fail(error: Exception) -> None:
             if isinstance(error, ray.exceptions.RayActorError):
                 return self._pool.on_error(key, error)
-            error = ClusterError(first_line(error)) if isinstance(error, ray.exceptions.RayError) else error
-            self._tell(m.FetchFailed(key, block, error, final=isinstance(error, InputError)))
+            if isinstance(error, ray.exceptions.RayError):
+                error = full_store(error) or ClusterError(first_line(error))
+            # What was read once can be read again, whatever the error says, unless it has changed.
+            bad_input = isinstance(error, InputError) and not isinstance(error, SourceFailed)
+            final = isinstance(error, SourceChanged) or (bad_input and block not in self._checksums)
+            self._tell(m.FetchFailed(key, block, error, final))
 
         def hold(ref: ray.ObjectRef[Rows]) -> None:
             if key not in self._pool.handles:
                 return
             copy_id, targets = next(self._copy_ids), self._supply.targets
             self._copies.setdefault(key, {})[block] = ref, copy_id
-            refs, timeout_s = (
-                [ref, targets[block]] if targets else [ref],
-                20 + command.size_bytes / _SLOWEST_BYTES_PER_S,
-            )
-            held = self._pool.handles[key].actor.call(Worker.hold, block, copy_id, start, refs, timeout_s)
+            refs = [ref, targets[block]] if targets else [ref]
+            held = self._pool.handles[key].actor.call(Worker.hold, block, copy_id, start, refs, command.timeout_s)
             self._inbox.when_done(held, lambda _: self._tell(m.Fetched(key, block)), fail)
 
         def check(receipt: Receipt | Failure, ref: ray.ObjectRef[Rows]) -> None:
@@ -91,7 +92,10 @@ class Fetching:
         else:
             assert self._source is not None
             receipt, ref = self._pool.handles[key].actor.call_for_two(
-                Worker.read, self._source, start, stop, self._driver
+                Worker.read,
+                self._source,
+                Wanted(start, stop, command.timeout_s, self._checksums.get(block)),
+                self._driver,
             )
             self._inbox.when_done(receipt, lambda value: check(value, ref), fail)
 

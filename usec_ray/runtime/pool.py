@@ -52,7 +52,10 @@ class Pool:
     def on_error(self, key: int, error: Exception) -> None:
         started = key in self.handles and self.handles[key].pid is not None
         ended = started and isinstance(error, ray.exceptions.RayActorError)
-        self._tell(m.Died(key, "its process ended or cannot be reached" if ended else first_line(error)))
+        reason = "its process ended or cannot be reached" if ended else first_line(error)
+        if "running low on memory" in str(error):
+            reason = "Ray ended it, because its node was running low on memory"
+        self._tell(m.Died(key, reason))
 
     def _watch(self, key: int, seconds: float) -> None:
         def heard(reply: tuple[int, Interruption | None]) -> None:

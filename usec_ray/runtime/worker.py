@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import signal
 import threading
 import time
-import zlib
 from contextlib import suppress
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar
 
 import numpy as np
 import ray
 
 from usec_ray.aws.notices import Interruption, watch_if_configured
-from usec_ray.errors import InputError
-from usec_ray.kernels.views import Part, Rows, buffers, stack
+from usec_ray.kernels.views import Part, Rows
 from usec_ray.runtime.actors import Actor, in_group
 from usec_ray.runtime.channel import FromDriver, Order, Reply
-from usec_ray.runtime.wire import Failure, Packed, opened, unpack
+from usec_ray.runtime.reading import Receipt, RowServer, Wanted, read_block
+from usec_ray.runtime.wire import Failure, Packed
 from usec_ray.steps.held_blocks import HeldBlocks
 from usec_ray.steps.operation import Operation, RowFunction, combine
 
+_LET_GO_S = 0.5
+_MOST_LEFT_BEHIND = 3
 
-class RowServer(Protocol):
-    def read_rows(self, start: int, stop: int) -> Packed: ...
 
-
-class Receipt(NamedTuple):
-    checksum: int
-    relayed: bool
+class _GivenUp(BaseException):
+    """Raised inside a user's function whose step has failed."""
 
 
 def _move_to_core(index: int) -> None:
@@ -40,23 +38,19 @@ def _move_to_core(index: int) -> None:
             os.sched_setaffinity(0, allowed)
 
 
-def _relay(start: int, stop: int, driver: Actor[RowServer]) -> Rows:
-    """Fetch rows through the driver, a range at a time, so that its node never holds a whole block."""
-    pieces = []
-    while start < stop:
-        pieces.append(opened(ray.get(driver.call(RowServer.read_rows, start, stop))))
-        start += pieces[-1].shape[0]
-    return stack(pieces)
-
-
 class Worker:
-    # Steps have a thread to themselves, and go on while the others fetch blocks and keep in touch.
-    RAY_OPTIONS: ClassVar = {"concurrency_groups": {"fetch": 1, "watch": 1, "signal": 1}}
+    # Steps go on while other threads fetch blocks and keep in touch, and past a few functions that never return.
+    RAY_OPTIONS: ClassVar = {
+        "max_concurrency": _MOST_LEFT_BEHIND + 1,
+        "concurrency_groups": {"fetch": 1, "watch": 1, "signal": 1},
+    }
 
     def __init__(self) -> None:
         self._blocks = HeldBlocks()
         self._channel = FromDriver(self._compute)
         self._cancelled = -1
+        self._in_function: dict[int, int] = {}
+        """The thread of each call that is inside a user's function."""
         self._changed = threading.Condition()
         self._interruption: Interruption | None = None
         self._warned = threading.Event()
@@ -75,20 +69,12 @@ class Worker:
         return os.getpid(), self._interruption
 
     @in_group("fetch", num_returns=2)
-    def read(self, source: Packed, start: int, stop: int, driver: Actor[RowServer]) -> tuple[Receipt | Failure, Rows]:
+    def read(self, source: Packed, wanted: Wanted, driver: Actor[RowServer]) -> tuple[Receipt | Failure, Rows]:
         """A returned value is stored on this node but owned by the driver, so it outlives this worker."""
         try:
-            try:
-                x, relayed = unpack(source).read(start, stop), False
-            except (OSError, InputError, ImportError):
-                # Perhaps only the head can see it. If it is really at fault, the head will say so.
-                x, relayed = _relay(start, stop, driver), True
+            return read_block(source, wanted, driver)
         except Exception as error:
             return Failure.of(error), np.empty(0)
-        checksum = 0
-        for buffer in buffers(x):
-            checksum = zlib.crc32(buffer, checksum)  # type: ignore[arg-type]
-        return Receipt(checksum, relayed), x
 
     @in_group("fetch")
     def hold(self, block: int, copy_id: int, start: int, refs: list[ray.ObjectRef[Rows]], timeout_s: float) -> None:
@@ -103,10 +89,19 @@ class Worker:
         self._blocks.remove(block, copy_id)
 
     @in_group("signal")
-    def cancel(self, call: int) -> None:
+    def cancel(self, call: int, force: bool) -> bool:
+        """Return whether the call was left behind, so that this worker is free without its reply."""
         with self._changed:
             self._cancelled = max(self._cancelled, call)
             self._changed.notify_all()
+        deadline = time.monotonic() + _LET_GO_S
+        while force and (thread := self._in_function.get(call)) is not None:
+            if time.monotonic() > deadline:
+                # This ends a loop in Python. A sleep or native code goes on, on a thread that is not needed.
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_GivenUp))
+                return len(self._in_function) <= _MOST_LEFT_BEHIND
+            time.sleep(0.01)
+        return False
 
     @in_group("signal")
     def preempt(self) -> None:
@@ -123,9 +118,14 @@ class Worker:
         if self._sleep(order.stall_s, order.call):
             return Reply(time.perf_counter() - started, 0.0, None)
         resumed = time.perf_counter()
-        values, progress = self._blocks.compute(
-            operation, function, order.spans, args, lambda: self._cancelled >= order.call
-        )
+        if function is not None:
+            self._in_function[order.call] = threading.get_ident()
+        try:
+            values, progress = self._blocks.compute(
+                operation, function, order.spans, args, lambda: self._cancelled >= order.call
+            )
+        finally:
+            self._in_function.pop(order.call, None)
         if values is not None and order.merge and len(values) > 1:
             values = [combine(operation, values, function)]
         if self._sleep(resumed + order.duration_s - time.perf_counter(), order.call):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,27 @@ RANGE_BYTES = 2**24
 class SourceChanged(InputError):
     def __init__(self, name: str) -> None:
         super().__init__(f"{name} has changed since the run began. Put the original back, or start a new run.")
+        self._name = name
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return SourceChanged, (self._name,)
+
+
+class SourceFailed(InputError):
+    """A user's own source raised an error, which may pass."""
+
+
+_checked_by_content = ContextVar("checked_by_content", default=False)
+
+
+@contextmanager
+def checked_by_content(checked: bool) -> Iterator[None]:
+    """The caller has a checksum of what it reads, so a file that was only touched is no fault."""
+    token = _checked_by_content.set(checked)
+    try:
+        yield
+    finally:
+        _checked_by_content.reset(token)
 
 
 class Source:
@@ -144,7 +166,8 @@ class WatchedFile:
             self._require_unchanged()
 
     def _require_unchanged(self) -> None:
-        if storage.signature(self._url, folder=self._folder) != self._signature:
+        sizes, versions = storage.signature(self._url, folder=self._folder)
+        if sizes != self._signature[0] or (versions != self._signature[1] and not _checked_by_content.get()):
             raise SourceChanged(self._url)
 
 

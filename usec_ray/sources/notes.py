@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 
-_log = logging.getLogger("usec_ray")
+from usec_ray.telling import tell
 
 
 class Notes:
@@ -20,7 +19,7 @@ class Notes:
         """Only the first warning on a topic is given."""
         if (topic or message) not in self._warnings:
             self._warnings[topic or message] = message
-            _log.warning("%s: %s", self.name, message)
+            tell(f"{self.name}: {message}")
 
     def fields(self) -> dict[str, object]:
         lists = {"left_out": self.left_out, "warnings": list(self._warnings.values())}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,7 @@ import numpy as np
 
 from usec_ray.errors import InputError
 from usec_ray.kernels.views import Array
-from usec_ray.sources.base import InMemory, Source
-from usec_ray.sources.binary.npy import RawRows
+from usec_ray.sources.base import InMemory, Source, SourceFailed
 from usec_ray.sources.binary.packing import FILL_MEANS
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.frames import from_anndata, from_arrow, from_pandas
@@ -35,6 +33,10 @@ class _UsersOwn(Source):
         except OSError as error:
             # With an error number it counts as a storage fault, and is tried again.
             raise OSError(error.errno or 5, str(error)) from error
+        except Exception as error:
+            if isinstance(error, InputError) or not hasattr(self, "dtype"):
+                raise
+            raise SourceFailed(f"{self.name} failed on rows [{start}, {stop}): {error!r}.") from error
         if np.ma.is_masked(rows):
             rows, self.nan_means = np.ma.filled(rows.astype(working_dtype(rows.dtype, self.name)), np.nan), FILL_MEANS
         rows = rows if hasattr(rows, "tocsr") else np.asarray(rows)
@@ -74,11 +76,6 @@ def from_object(value: Any, key: str | None = None) -> Dataset:
         return Dataset(InMemory(value, "The matrix"), "sparse")
     if np.ma.is_masked(value):
         raise InputError("The matrix has masked entries. Fill them first, with its filled() method.")
-    # A slice of a map keeps its parent's offset, and a writable map may differ from its file.
-    whole_map = isinstance(value, np.memmap) and isinstance(value.base, mmap.mmap) and value.mode == "r"
-    if whole_map and value.flags.c_contiguous and value.filename:
-        shape = matrix_shape(value.shape, "The memory map")
-        return Dataset(RawRows(str(value.filename), shape, value.dtype, value.offset), "memmap")
     gives_rows = callable(getattr(value, "rows", None)) or hasattr(value, "__getitem__")
     if hasattr(value, "shape") and gives_rows and not isinstance(value, np.ndarray):
         return Dataset(_UsersOwn(value), "custom")
@@ -91,4 +88,5 @@ def from_object(value: Any, key: str | None = None) -> Dataset:
         array = np.asarray(value)
     except ValueError:
         raise InputError("The rows of the matrix differ in length. Give each the same number of values.") from None
+    # A memory map is read here too, and never by its file's name, which may stand for other values by now.
     return Dataset(InMemory(array, "The matrix"), "array")

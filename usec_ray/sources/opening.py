@@ -21,6 +21,7 @@ from usec_ray.sources.objects import from_object, is_anndata
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.file import TextFile
 from usec_ray.sources.text.tables import Table
+from usec_ray.telling import waiting_for
 
 
 def read_options(given: dict[str, Any]) -> ReadOptions:
@@ -82,7 +83,7 @@ def read_whole(reader: Reader, options: ReadOptions, purpose: Purpose) -> Datase
 
 def _open(source: object, options: ReadOptions, purpose: Purpose) -> Dataset:
     if isinstance(source, str | os.PathLike):
-        with opening(url := storage.absolute(source)):
+        with opening(url := storage.absolute(source)), waiting_for(f"to read {url}"):
             return read_whole(open_reader(url, options, purpose), options, purpose)
     data = from_object(source, options.key)
     if options.format not in (None, *EDGE_FORMATS):

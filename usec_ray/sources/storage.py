@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import io
 import os
 import tempfile
@@ -19,6 +20,7 @@ T = TypeVar("T")
 _PAUSES_S = (0.2, 0.5, 1.5, 4.0)
 _LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
 _PASSING_ERRNOS = (errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT)
+_VERSION_KEYS = ("ETag", "etag", "mtime", "LastModified")
 _RANGE_BYTES = 2**25
 
 
@@ -94,16 +96,15 @@ def files_under(url: str) -> dict[str, int]:
     return {path.removeprefix(root): info.get("size", 1) for path, info in found.items() if not path.endswith("/")}
 
 
-def _stamp(info: dict[str, Any]) -> str:
-    version = next((info[key] for key in ("ETag", "etag", "mtime", "LastModified") if info.get(key)), "")
-    return f"{info.get('size')} {version}"
-
-
-def signature(url: str, *, folder: bool = False) -> str:
-    """Changes when the content does: sizes, with entity tags or modification times."""
-    if folder:
-        return str(sorted((name, _stamp(info)) for name, info in _call(url, "find", detail=True).items()))
-    return _stamp(_call(os.path.realpath(url) if is_local(url) else url, "info"))
+def signature(url: str, *, folder: bool = False) -> tuple[str, str]:
+    """Digests of the sizes, and of the entity tags or modification times. One changes when the content does."""
+    path = os.path.realpath(url) if is_local(url) else url
+    files = sorted(_call(url, "find", detail=True).items()) if folder else [("", _call(path, "info"))]
+    if not files:
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory", url)
+    sizes = [(name, info.get("size")) for name, info in files]
+    versions = [next((info[key] for key in _VERSION_KEYS if info.get(key)), "") for _, info in files]
+    return hashlib.sha256(repr(sizes).encode()).hexdigest(), hashlib.sha256(repr(versions).encode()).hexdigest()
 
 
 def read_bytes(url: str) -> bytes:

@@ -1,23 +1,13 @@
-"""Fingerprints that tie a checkpoint to its matrix and its job."""
+"""The fingerprint that ties a checkpoint to its matrix."""
 
 from __future__ import annotations
-
-import dataclasses
-import hashlib
-import json
-from os import PathLike
 
 import numpy as np
 from numpy.typing import NDArray
 
-from usec_ray.checkpoints.codec import Encoder, Json
-from usec_ray.checkpoints.file import JobIdentity
 from usec_ray.kernels.views import Array, Part
-from usec_ray.steps.operation import function_name
 from usec_ray.steps.operator import Matrix
 
-# How far a job goes does not change the way there.
-_FREE_SETTINGS = ("tol", "max_steps")
 Words = NDArray[np.uint64]
 
 
@@ -58,27 +48,3 @@ def _hash_rows(part: Part, _: None) -> int:
 def matrix_identity(matrix: Matrix) -> dict[str, object]:
     content = matrix.sum_rows(_hash_rows) % 2**64
     return {"shape": list(map(int, matrix.shape)), "dtype": matrix.dtype.name, "content": f"{content:016x}"}
-
-
-class _SettingsEncoder(Encoder):
-    def _other(self, value: object, where: str) -> Json:
-        return str(value) if isinstance(value, PathLike | range) else function_name(value)
-
-
-def job_identity(job: object) -> JobIdentity:
-    """The job's class, and a digest of each setting. Take it before `start` adds attributes."""
-    slots = [name for kind in type(job).__mro__ for name in getattr(kind, "__slots__", ())]
-    names = [*getattr(job, "__dict__", ()), *(name for name in slots if not name.startswith("__"))]
-    if dataclasses.is_dataclass(job):
-        # A job can gain an option and still resume, if that is None or marked as added and at its default.
-        added = [field for field in dataclasses.fields(job) if field.metadata.get("added")]
-        names = list(set(names) - {field.name for field in added if getattr(job, field.name) == field.default})
-    settings = {}
-    for name in sorted(names):
-        if name not in _FREE_SETTINGS and (value := getattr(job, name, None)) is not None:
-            encoder = _SettingsEncoder()
-            digest = hashlib.sha256(json.dumps(encoder.encode(value)).encode())
-            for array in encoder.arrays.values():
-                digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
-            settings[name] = digest.hexdigest()[:16]
-    return {"class": type(job).__name__, "settings": settings}

@@ -1,0 +1,58 @@
+"""The matrix that a job is handed in the driver."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from usec_ray.errors import InputError
+from usec_ray.execution.in_process import InProcessMatrix
+from usec_ray.runtime.channel import PreparedStep
+from usec_ray.runtime.engine import Engine
+from usec_ray.steps.operation import Operation, RowFunction
+from usec_ray.steps.operator import Matrix
+
+
+@dataclass(frozen=True)
+class Description:
+    shape: tuple[int, int]
+    dtype: np.dtype
+    has_targets: bool
+    columns: list[str] | None
+    classes: list[str] | None
+
+
+class _Described(Matrix):
+    """What is left of a job's matrix in another process, where a function may still ask for its shape."""
+
+    def __init__(self, description: Description) -> None:
+        super().__init__(description.dtype, description.shape)
+        self.has_targets, self.columns, self.classes = description.has_targets, description.columns, description.classes
+
+    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
+        raise InputError("The matrix can take a step only from the job itself. In a function of rows, use `part.x`.")
+
+
+class JobMatrix(_Described, InProcessMatrix):
+    def __init__(
+        self,
+        description: Description,
+        engine: Engine,
+        abandoned: threading.Event,
+        labels: Callable[[], Mapping[str, object]],
+    ) -> None:
+        super().__init__(description)
+        self._description, self._engine, self._labels = description, engine, labels
+        self._abandoned: threading.Event = abandoned
+
+    def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
+        return self._engine.step(PreparedStep.of(operation, arg, function), self._abandoned)
+
+    def _result_labels(self) -> Mapping[str, object]:
+        return self._labels()
+
+    def __reduce__(self) -> tuple[type, tuple[Description]]:
+        return _Described, (self._description,)
