@@ -78,7 +78,8 @@ def own_terminal():
 FULL_STORE = """
 import numpy as np, ray
 from usec_ray import ClusterError, ElasticMatrix
-ray.init(address="local", object_store_memory=80 * 2**20, include_dashboard=False, _system_config={"local_fs_capacity_threshold": 0})
+no_disk = {"local_fs_capacity_threshold": 0}
+ray.init(address="local", object_store_memory=80 * 2**20, include_dashboard=False, _system_config=no_disk)
 with ElasticMatrix(np.ones((4, 2)), workers=2) as matrix:
     pids = [worker.pid for worker in matrix.workers()]
     try:

@@ -143,7 +143,8 @@ def test_a_job_may_run_jobs_keep_its_matrix_and_print(matrix, capsys, tmp_path):
 
 
 def test_a_second_run_is_refused_until_the_first_has_died(tmp_path):
-    code = "import sys, time; from usec_ray.checkpoints.folder import *; f = CheckpointFolder(sys.argv[1]); print(flush=True); time.sleep(99)"
+    code = "import sys, time; from usec_ray.checkpoints.folder import CheckpointFolder\n"
+    code += "folder = CheckpointFolder(sys.argv[1]); print(flush=True); time.sleep(99)"
     with subprocess.Popen([sys.executable, "-c", code, tmp_path], stdout=subprocess.PIPE) as first:
         first.stdout.readline()
         try:

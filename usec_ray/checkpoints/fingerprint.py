@@ -5,6 +5,7 @@ from __future__ import annotations
 import copyreg
 import dataclasses
 import hashlib
+import random
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -20,6 +21,8 @@ import numpy as np
 _NOT_THE_USERS = sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])
 _GENERATED = {"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__", "__getstate__", "__setstate__"}
 _GENERATED |= {"__new__", "__replace__", "__annotate_func__", "__annotate__", "_make", "_replace", "_asdict"}
+# Each process seeds these anew, and SciPy's distributions hold the first.
+_SHARED_GENERATORS = [getattr(function, "__self__", None) for function in (np.random.rand, random.choice)]
 _BOOKKEEPING = ("_abc_impl", "_is_protocol", "_is_runtime_protocol")
 
 
@@ -159,6 +162,8 @@ def _plain(value: Any) -> object:
     kind, package = type(value), type(value).__module__.partition(".")[0]
     if isinstance(value, ModuleType):
         return value.__name__
+    if any(value is shared for shared in _SHARED_GENERATORS):
+        return kind
     if isinstance(value, PathLike):
         return str(value)
     if isinstance(value, MethodType):

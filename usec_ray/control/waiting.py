@@ -28,7 +28,7 @@ class Waiting:
         self.begin(now)
 
     def begin(self, now: float) -> None:
-        self._began_at, self._reminders, self._explained = now, Reminders(now + FIRST_REMINDER_S), False
+        self._began_at, self._reminders, self._explained = now, Reminders(now + FIRST_REMINDER_S), set[str]()
         self._starved_since: float | None = None
 
     def on_progress(self) -> None:
@@ -41,12 +41,14 @@ class Waiting:
             self._starved_since = None
         elif error := self._hopeless(missing, now):
             return error
-        elif not self._explained:
+        else:
             # These will not mend in a moment, so the user need not wait a minute to hear of them.
             failing = any(troubles[block].tries >= _TRIES_IN_SILENCE for block in missing if block in troubles)
             roomless = not self._repair.busy() and not missing.isdisjoint(self._repair.homeless())
-            if failing or roomless or (fleet.ready and not fleet.live()):
-                self._explained = urgent = True
+            cause = "workers" if roomless or (fleet.ready and not fleet.live()) else "storage" if failing else None
+            if cause is not None and cause not in self._explained:
+                self._explained.add(cause)
+                urgent = True
         if self._reminders.due(now) or urgent:
             fleet.notify("waiting", None, self._describe(missing, now))
         return None
