@@ -24,7 +24,7 @@ class Policy:
             block is only reloaded when its last copy goes, and a worker only when none is left.
         solver: "highs" keeps a warm-started model. "cvxpy" states the problem as the paper does.
         evict_after_s: Silence after which a worker is ended and replaced.
-        wait_timeout_s: How long to wait for workers, while no work can be done, before failing.
+        wait_timeout_s: How long a step waits for workers, or for storage that fails, before it gives up.
     """
 
     balance: Literal["speed", "equal"] = "speed"

@@ -41,7 +41,7 @@ def _common_options() -> list[click.Parameter]:
         option("--repair/--no-repair", "Replace lost workers and copies. Default: on.", default=None),
         option("--solver", "For the load problem. Default: highs.", type=click.Choice(["highs", "cvxpy"])),
         option("--evict-after evict_after_s", "Seconds of silence. Default: 15.", type=float),
-        option("--wait-timeout wait_timeout_s", "Seconds to wait with no workers. Default: 600.", type=float),
+        option("--wait-timeout wait_timeout_s", "Seconds to wait for workers or storage. Default: 600.", type=float),
         option("--emulate-speeds", "Slow the workers to these relative speeds.", type=Numbers()),
         option(
             "--emulate-unit",
