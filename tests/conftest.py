@@ -16,6 +16,8 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9",
     AWS_EC2_METADATA_DISABLED="true",
+    USEC_ADDRESS_URL="http://127.0.0.1:9",
+    USEC_POWER_OFF="true",
 )
 for _name in ("RAY_ADDRESS", "USEC_METADATA_URL", "AWS_PROFILE"):
     os.environ.pop(_name, None)

@@ -13,10 +13,13 @@ import logging
 import os
 import re
 import secrets
+import shlex
 import shutil
+import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from collections.abc import Callable
@@ -27,6 +30,9 @@ import boto3
 import numpy as np
 import yaml
 from moto.server import ThreadedMotoServer
+
+from usec_ray.aws.software import mount_code
+from usec_ray.aws.template import PACKAGED, Config
 
 ROOT = Path(__file__).resolve().parents[2]
 CONFIG = yaml.safe_load((ROOT / "cluster.yaml").read_text())
@@ -39,6 +45,26 @@ AWS = {
     "AWS_DEFAULT_REGION": "us-east-1",
     "AWS_EC2_METADATA_DISABLED": "true",
 }
+
+JOB = """
+import numpy as np
+
+def product(part, w):
+    import second_file  # only now, so every worker needs the file
+    return second_file.times(part.x, w)
+
+class Power:
+    def start(self, matrix):
+        return {"eigenvector": np.ones(matrix.shape[0]), "residual": 1.0}
+    def step(self, matrix, state):
+        v = state["eigenvector"]
+        image = matrix.map_rows(product, v)
+        value = v @ image
+        residual = np.linalg.norm(image - value * v)
+        return {"eigenvector": image / np.linalg.norm(image), "eigenvalue": value, "residual": residual}
+    def done(self, state):
+        return state["residual"] < 1e-10
+"""
 
 
 def shell(command: str) -> None:
@@ -67,7 +93,8 @@ class Host:
         # The autoscaler only watches here: with AWS's provider it would try SSH to moto's invented addresses.
         from ray.autoscaler._private.monitor import BASE_READONLY_CONFIG
 
-        (self.home / "ray_bootstrap_config.yaml").write_text(json.dumps(BASE_READONLY_CONFIG))
+        provider = {**BASE_READONLY_CONFIG["provider"], "region": "us-east-1", "usec": {"bucket": "bucket"}}
+        (self.home / "ray_bootstrap_config.yaml").write_text(json.dumps({**BASE_READONLY_CONFIG, "provider": provider}))
         (self.home / "hosts").write_text(f"127.0.0.1 localhost\n{self.address} {name}\n")
         spaces = ["--net", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child"]
         self._unshare = subprocess.Popen(["unshare", *spaces, "bash", "-c", "sleep 1800 & wait"])
@@ -82,7 +109,8 @@ class Host:
             "ip link set eth0 up"
         )
 
-    def spawn(self, command: str) -> subprocess.Popen[bytes]:
+    def shell(self) -> list[str]:
+        """The start of a command line that runs its last word here."""
         # What `ray up` exports, and the mock in place of the real metadata address.
         environment = {
             **AWS,
@@ -94,16 +122,26 @@ class Host:
             "RAY_USAGE_STATS_ENABLED": "0",
             "OMP_NUM_THREADS": "1",
             "USEC_METADATA_URL": "http://127.0.0.1:1338",
+            "USEC_DEADLINE": f"{self.home}/deadline",
+            "USEC_POWER_OFF": f"touch {self.home}/powered-off",
+            "USEC_GRACE_S": "20",
         }
         enter = [shutil.which("nsenter") or "nsenter", "-t", self._init, "-n", "-m", "-u", "-p"]
+        return ["env", "-i", *(f"{name}={value}" for name, value in environment.items()), *enter, "bash", "-c"]
+
+    def spawn(self, command: str) -> subprocess.Popen[bytes]:
         with (self.home / "log").open("a") as log:
-            return subprocess.Popen([*enter, "bash", "-c", command], env=environment, stdout=log, stderr=log)
+            return subprocess.Popen([*self.shell(), command], stdout=log, stderr=log)
+
+    def powered_off(self) -> bool:
+        return (self.home / "powered-off").exists()
 
     def run(self, command: str) -> None:
         if self.spawn(command).wait(240):
             raise RuntimeError(f"{self.name}: {command}\n{(self.home / 'log').read_text()}")
 
     def start_ray(self) -> None:
+        self.run(CONFIG["available_node_types"]["head" if self.name == "head" else "r6i"]["node_config"]["UserData"])
         if self.name != "head":
             self.spawn(f"python {ROOT}/tests/aws/mock_metadata.py 1338 ~/notice")
         for command in CONFIG["head_start_ray_commands" if self.name == "head" else "worker_start_ray_commands"]:
@@ -114,15 +152,37 @@ class Host:
         self._unshare.wait()
 
 
-def submit_command(folder: Path, arguments: list[str]) -> str:
-    """What scripts/aws would have `ray exec` run on the head."""
-    (stub := folder / "ray").write_text('#!/bin/bash\nprintf %s "$3"\n')
+def install_wheel(folder: Path) -> Path:
+    """A virtual environment with the wheel and no checkout. It borrows the other packages from this one."""
+    venv, packages = folder / "venv", Path(sysconfig.get_path("purelib"))
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    install = ["install", "--quiet", "--no-deps", "--no-index", *folder.glob("*.whl")]
+    subprocess.run([sys.executable, "-m", "pip", "--python", venv / "bin/python", *install], check=True)
+    (venv / packages.relative_to(sys.prefix) / "borrowed.pth").write_text(str(packages))
+    (venv / "bin/ray").write_text(f'#!/bin/sh\nexec {venv}/bin/python -m ray.scripts.scripts "$@"\n')
+    (venv / "bin/ray").chmod(0o755)
+    return venv
+
+
+def laptop(folder: Path, venv: Path, head: Host) -> Callable[..., subprocess.Popen[str]]:
+    """Runs `usec aws` from the wheel. In place of SSH, a stand-in for `ray` enters the head's namespaces."""
+    (home := folder / "laptop/code").mkdir(parents=True)
+    (home / "job.py").write_text(JOB)
+    (home / "second_file.py").write_text("def times(rows, w):\n    return rows @ w\n")
+    shutil.copy(ROOT / "cluster.yaml", home.parent / "my-cluster.yaml")
+    (stub := folder / "ray").write_text(
+        f'#!/bin/bash\nif [[ $1 == exec ]]; then exec {shlex.join(head.shell())} "$3"; fi\n'
+        f'target={head.home}/${{4#"~/"}}; mkdir "$target" 2>/dev/null; cp -pr "$3." "$target"\n'
+    )
     stub.chmod(0o755)
-    environment = {**os.environ, "USEC_RAY": str(stub), "USEC_CLUSTER_CONFIG": "cluster.yaml"}
-    return subprocess.check_output([ROOT / "scripts/aws", "submit", *arguments], env=environment, text=True)
+    options = {"cwd": home.parent, "env": {**os.environ, "USEC_RAY": str(stub), "PYTHONPATH": ""}, "text": True}
+    return lambda *words: subprocess.Popen(
+        [venv / "bin/usec", "aws", *words], stdout=subprocess.PIPE, start_new_session=True, **options
+    )
 
 
-def rehearse(folder: Path, venv: Path, cleanup: ExitStack) -> None:
+def rehearse(folder: Path, venv: Path | None, cleanup: ExitStack) -> None:
     if [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))]:
         sys.exit("Run this under scripts/isolated: it builds a network of its own.")
     for command in ("ip link add lan type bridge", f"ip addr add {NET}.1/24 dev lan", "ip link set lan up"):
@@ -138,7 +198,7 @@ def rehearse(folder: Path, venv: Path, cleanup: ExitStack) -> None:
     s3.create_bucket(Bucket="bucket")
     s3.put_object(Bucket="bucket", Key="x.npy", Body=file.getvalue())
 
-    token, hosts = secrets.token_hex(32), {}
+    token, hosts, venv = secrets.token_hex(32), {}, venv or install_wheel(folder)
     for name in HOSTS:
         hosts[name] = Host(name, folder, venv, token)
         cleanup.callback(hosts[name].kill)
@@ -152,11 +212,16 @@ def rehearse(folder: Path, venv: Path, cleanup: ExitStack) -> None:
         return s3.list_objects_v2(Bucket="bucket", Prefix=prefix).get("Contents")
 
     cleanup.callback(lambda: print(log() or (hosts["head"].home / "log").read_text()))
-    job = "run power s3://bucket/x.npy --workers 4 --checkpoint s3://bucket/run --out s3://bucket/result.npz"
+    job = "submit run code/job.py:Power s3://bucket/x.npy --workers 4 --checkpoint s3://bucket/run --out s3://bucket/result.npz"
     # Slowed, so that it outlasts the faults; the odd name shows that arguments stay text on the way.
     extras = ["--emulate-speeds", "1,1,1,1", "--report", "s3://bucket/a b;$(x)'.html"]
-    hosts["head"].run(f"timeout 20 {submit_command(folder, [*job.split(), *extras])} || true")
+    aws = laptop(folder, venv, hosts["head"])
+    with aws(*job.split(), *extras) as first:
+        assert first.stdout.readline().startswith("submitted as")
+        os.killpg(first.pid, signal.SIGKILL)
     wait_for("steps, after the submitter has gone", lambda: " step " in log() and stored("run/checkpoint"))
+    second = aws(*job.split(), *extras)
+    assert "still running" in second.stdout.readline()
 
     (hosts["a"].home / "notice").touch()
     drained = wait_for("host a drained", lambda: re.search(r"worker (\d) left", log()))
@@ -176,10 +241,20 @@ def rehearse(folder: Path, venv: Path, cleanup: ExitStack) -> None:
     assert abs(abs(result["eigenvector"] @ vectors[:, -1]) - 1) < 1e-12
     assert stored("a b;$(x)'.html") and "the head streams it" not in log()
     print("The answer matches NumPy, and the noticed host cost no recomputed rows.")
+    assert "eigenvalue" in second.communicate(timeout=60)[0] and second.returncode == 0
+    wait_for("the log on S3", lambda: any(item["Key"].endswith("/job.log") for item in stored("usec-ray/") or []))
+
+    wait_for("host b, which was cut off, powered off", hosts["b"].powered_off)
+    assert not any(hosts[name].powered_off() for name in ("head", "c", "d", "fresh"))
+    hosts["head"].kill()
+    wait_for("the watchdogs", lambda: all(hosts[name].powered_off() for name in ("c", "d", "fresh")))
+    print("Every worker powered off after its head had gone.")
 
 
 def set_up(home: Path, python: str | None) -> None:
-    for remote, local in CONFIG["file_mounts"].items():
+    """With the code as `usec aws up` sends it from a wheel."""
+    mount_code(config := Config.read(PACKAGED / "cluster.yaml"), PACKAGED / "cluster.yaml", home / "sent")
+    for remote, local in config.data["file_mounts"].items():
         (target := home / remote.removeprefix("~/")).parent.mkdir(parents=True, exist_ok=True)
         (shutil.copytree if (ROOT / local).is_dir() else shutil.copy)(ROOT / local, target)
     (home / ".bashrc").touch()
@@ -193,7 +268,7 @@ def set_up(home: Path, python: str | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--venv", type=Path, default=Path(sys.prefix))
+    parser.add_argument("--venv", type=Path, help="default: a wheel that is built now")
     parser.add_argument("--setup", type=Path, metavar="HOME")
     parser.add_argument("--python", help="an interpreter to use where the pinned one cannot be downloaded")
     options = parser.parse_args()
@@ -201,4 +276,4 @@ if __name__ == "__main__":
         set_up(options.setup.resolve(), options.python)
     else:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, ExitStack() as stack:
-            rehearse(Path(scratch), options.venv.resolve(), stack)
+            rehearse(Path(scratch), options.venv and options.venv.resolve(), stack)

@@ -2,63 +2,32 @@
 
 import json
 import os
+import shlex
 import shutil
-import socket
 import subprocess
 import sys
-from contextlib import suppress
+import threading
+import time
+from fnmatch import fnmatch
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
-import psutil
 import pytest
-import ray
 import yaml
-from helpers import ROOT, normal, wait_for
-from mock_metadata import NOTICE, REBALANCE, MockMetadata
-from numpy.testing import assert_allclose
+from helpers import ROOT, wait_for
 
-from usec_ray import ElasticMatrix, InputError
-from usec_ray.aws import notices
+from usec_ray import InputError
 from usec_ray.aws.config import Request, fit_config
+from usec_ray.aws.head import HeadWatch, SubmittedJob
+from usec_ray.aws.template import Config
+from usec_ray.aws.watchdog import WorkerWatch
+from usec_ray.cli.app import usec
 
 CONFIGS = ["cluster.yaml", "cluster-paper.yaml"]
 
 
 def load(name):
     return yaml.safe_load((ROOT / name).read_text())
-
-
-@pytest.fixture
-def metadata():
-    with MockMetadata() as service:
-        yield service
-        service.shutdown()
-
-
-def test_notices_tokens_and_timeouts(metadata, monkeypatch):
-    monkeypatch.setenv("http_proxy", "http://127.0.0.1:9")
-    service = notices.MetadataService(metadata.url, timeout_s=0.5)
-    assert service.poll() is None and metadata.statuses == [200, 404, 404]
-    metadata.items.update(REBALANCE)
-    metadata.tokens.clear()
-    assert service.poll().certain is False and 401 in metadata.statuses
-    metadata.items.update(NOTICE)
-    metadata.delay_s = 1.0
-    assert service.poll() is None
-    metadata.delay_s = 0.0
-    assert service.poll() == (True, "spot interruption, terminate at 2030-01-01T00:02:00Z")
-
-
-def test_the_watcher_is_off_until_configured_and_reports_each_change_once(metadata, monkeypatch):
-    reports = []
-    assert notices.watch_if_configured(reports.append) is None
-    monkeypatch.setenv(notices.ADDRESS_VARIABLE, metadata.url)
-    monkeypatch.setenv(notices.INTERVAL_VARIABLE, "0.01")
-    metadata.items.update(REBALANCE)
-    thread = notices.watch_if_configured(reports.append)
-    wait_for(lambda: len(metadata.statuses) > 8)
-    metadata.items.update(NOTICE)
-    thread.join(30)
-    assert [report.certain for report in reports] == [False, True]
 
 
 def test_the_configs_share_their_commands_and_are_closed_to_the_outside():
@@ -70,12 +39,82 @@ def test_the_configs_share_their_commands_and_are_closed_to_the_outside():
 
 
 @pytest.fixture
-def account(s3, monkeypatch):
+def answers(monkeypatch):
+    """Replies by operation, where moto would enforce nothing: a dict, or the code and message of an error."""
+    from botocore import awsrequest, handlers
+
+    replies = {"GetServiceQuota": {"Quota": {"Value": 64.0}}}
+
+    def reply(model, **_):
+        found = replies.get(model.name)
+        if isinstance(found, tuple):
+            return awsrequest.AWSResponse("", 400, {}, None), {"Error": {"Code": found[0], "Message": found[1]}}
+        return found and (awsrequest.AWSResponse("", 200, {}, None), found)
+
+    monkeypatch.setattr(handlers, "BUILTIN_HANDLERS", [*handlers.BUILTIN_HANDLERS, ("before-call", reply)])
+    return replies
+
+
+@pytest.fixture
+def address(monkeypatch):
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200), self.end_headers(), self.wfile.write(self.server.text.encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.text = "203.0.113.7\n"
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("USEC_ADDRESS_URL", f"http://127.0.0.1:{server.server_port}")
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def aws(account, tmp_path, monkeypatch):
+    """Runs the command outside the checkout, with a stand-in for `ray` that only notes its arguments."""
+    (stub := tmp_path / "ray").write_text(f"#!/bin/sh\nprintf '%s\\n' \"$@\" >>{tmp_path}/calls\n")
+    stub.chmod(0o755)
+    monkeypatch.setenv("USEC_RAY", str(stub))
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: usec.main(["aws", *arguments], standalone_mode=False)
+
+
+def launch(ec2, config, kind="head"):
+    """As `ray up` and the autoscaler would."""
+    machine = config["available_node_types"]["head"]["node_config"]
+    tags = [{"Key": "ray-cluster-name", "Value": config["cluster_name"]}, {"Key": "ray-node-type", "Value": kind}]
+    given = {name: machine[name] for name in ("ImageId", "KeyName", "InstanceType")}
+    specifications = [{"ResourceType": "instance", "Tags": tags}]
+    return ec2.run_instances(**given, MinCount=1, MaxCount=1, TagSpecifications=specifications)["Instances"][0][
+        "InstanceId"
+    ]
+
+
+def states(ec2, *ids):
+    return [ec2.describe_instances(InstanceIds=[i])["Reservations"][0]["Instances"][0]["State"]["Name"] for i in ids]
+
+
+def ssh_sources(ec2, name):
+    (group,) = ec2.describe_security_groups(Filters=[{"Name": "group-name", "Values": [name]}])["SecurityGroups"]
+    return sorted(ip["CidrIp"] for rule in group["IpPermissions"] for ip in rule["IpRanges"])
+
+
+UP = ["up", "--bucket", "bucket", "--region", "us-west-2"]
+
+
+def written():
+    return yaml.safe_load(Path("my-cluster.yaml").read_text())
+
+
+@pytest.fixture
+def account(s3, answers, address, monkeypatch, tmp_path):
     """A mock account that holds one image under Canonical's parameter."""
     import boto3
     from moto.ssm.models import Parameter, ssm_backends
 
+    monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr("usec_ray.aws.access._PROPAGATION_S", 0)
+    monkeypatch.setattr("usec_ray.aws.instances._POLL_S", 0)
     ec2 = boto3.client("ec2", "us-west-2")
     image = ec2.describe_images(Owners=["amazon"])["Images"][0]["ImageId"]
     # The API refuses to write under /aws, so put it where the server keeps its parameters.
@@ -96,7 +135,7 @@ def test_rays_provider_launches_the_config(account, name, fitted, monkeypatch):
     from ray.autoscaler._private.util import prepare_config, validate_config
 
     monkeypatch.chdir(ROOT)
-    request = Request(bucket="bucket", region="us-west-2", ssh_cidr="203.0.113.7/32", create_roles=True)
+    request = Request(bucket="bucket", region="us-west-2", create_roles=True)
     text = fit_config(ROOT / name, request, print)
     config = AWSNodeProvider.fillout_available_node_types_resources(
         prepare_config(yaml.safe_load(text) if fitted else load(name))
@@ -111,22 +150,26 @@ def test_rays_provider_launches_the_config(account, name, fitted, monkeypatch):
     for kind in config["available_node_types"].values():
         assert provider.create_node(kind["node_config"], {"ray-node-type": "test"}, 1)
     head, *workers = launches
-    assert "InstanceMarketOptions" not in head and head["IamInstanceProfile"] == {"Name": "usec-ray-head"}
-    assert all(worker["IamInstanceProfile"] == {"Name": "usec-ray-worker"} for worker in workers)
+    role = "usec-ray" if name == "cluster.yaml" else "usec-paper"
+    assert "InstanceMarketOptions" not in head and head["IamInstanceProfile"] == {"Name": f"{role}-head"}
+    assert all(worker["IamInstanceProfile"] == {"Name": f"{role}-worker"} for worker in workers)
     if name == "cluster.yaml":
         assert {worker["InstanceMarketOptions"]["MarketType"] for worker in workers} == {"spot"}
         assert len({worker["InstanceType"] for worker in workers}) >= 3
-        assert not fitted or len({worker["SubnetId"] for worker in workers}) >= 3
+        assert not fitted or len({launch["SubnetId"] for launch in launches}) == 1
     else:
         assert [launch["InstanceType"] for launch in launches] == ["t2.2xlarge", "t2.large", "t2.xlarge"]
     for launch in launches:
         assert launch["MetadataOptions"]["HttpTokens"] == "required"
+        assert launch["InstanceInitiatedShutdownBehavior"] == "terminate" and launch["KeyName"].startswith(
+            config["cluster_name"]
+        )
         assert launch["BlockDeviceMappings"][0]["Ebs"]["Encrypted"]
         assert launch["ImageId"].startswith("ami-" if fitted else "resolve:ssm:")
         (group,) = account.describe_security_groups(GroupIds=launch["SecurityGroupIds"])["SecurityGroups"]
         outside = [(rule.get("FromPort"), ip["CidrIp"]) for rule in group["IpPermissions"] for ip in rule["IpRanges"]]
         assert outside == [(22, "203.0.113.7/32")]
-    policy = boto3.client("iam").get_role_policy(RoleName="usec-ray-worker", PolicyName="bucket-bucket")
+    policy = boto3.client("iam").get_role_policy(RoleName=f"{role}-worker", PolicyName="bucket-bucket")
     assert [s["Action"] for s in policy["PolicyDocument"]["Statement"]] == ["s3:ListBucket", ["s3:GetObject"]]
 
 
@@ -146,88 +189,201 @@ def test_the_check_before_launch(account, s3, request_, message):
         fit_config(ROOT / "cluster.yaml", Request(**{"region": "us-west-2", **request_}), print)
 
 
-@pytest.fixture
-def autoscaled_head(tmp_path):
-    """Ray's real autoscaler, with Ray's own test provider, which starts local raylets."""
-    from ray.autoscaler._private.fake_multi_node.node_provider import FAKE_HEAD_NODE_ID
-
-    ray.shutdown()
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    resources = {"CPU": 1, "usec_worker": 1, "object_store_memory": 2 * 10**8}
-    config = {
-        **{key: [] for key in load("cluster.yaml") if key.endswith("commands")},
-        "cluster_name": "test",
-        "file_mounts": {},
-        "cluster_synced_files": [],
-        "auth": {},
-        "max_workers": 3,
-        "idle_timeout_minutes": 0.03,
-        "upscaling_speed": 100,
-        "provider": {
-            "type": "external",  # the wheel lacks the defaults file of the type "fake_multinode"
-            "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
-            "gcs_address": f"127.0.0.1:{port}",
-            "head_node_id": FAKE_HEAD_NODE_ID,
-            "launch_multiple": True,
-            **dict.fromkeys(["use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"], True),
-        },
-        "head_node_type": "ray.head.default",
-        "available_node_types": {
-            "ray.head.default": {"resources": {"CPU": 0, "usec_max_workers": 3}, "node_config": {}, "max_workers": 0},
-            "worker": {"resources": resources, "node_config": {}, "min_workers": 0, "max_workers": 3},
-        },
-    }
-    (tmp_path / "config.json").write_text(json.dumps(config))
-    identity = dict.fromkeys(["RAY_CLOUD_INSTANCE_ID", "RAY_OVERRIDE_NODE_ID_FOR_TESTING"], FAKE_HEAD_NODE_ID)
-    environment = {**os.environ, **identity, "RAY_FAKE_CLUSTER": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
-    environment["RAY_enable_autoscaler_v2"] = "1"  # as under `ray up`
-    tool = [sys.executable, "-m", "ray.scripts.scripts"]
-    subprocess.run([*tool, "get-auth-token", "--generate"], check=True, capture_output=True)
-    options = f"--head --block --port={port} --num-cpus=0 --include-dashboard=false --autoscaling-config=config.json"
-    command = [*tool, "start", *options.split(), '--resources={"usec_max_workers": 3}']
-    with psutil.Popen(command, env=environment, cwd=tmp_path, start_new_session=True) as head:
-        try:
-            wait_for(lambda: any(child.name() == "raylet" for child in head.children()), 120)
-            ray.init(address=f"127.0.0.1:{port}", log_to_driver=False, logging_level="ERROR")
-            yield head, f"127.0.0.1:{port}"
-        finally:
-            ray.shutdown()
-            for process in [head, *head.children(recursive=True)]:
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("operation", "answer", "message"),
+    [
+        ("GetServiceQuota", {"Quota": {"Value": 5.0}}, "needs 24 spot vCPUs.* is 5.*--desired-value 24"),
+        ("RunInstances", ("UnauthorizedOperation", "You are not authorized."), "You lack a right"),
+        ("RunInstances", ("InvalidParameterCombination", "The type is not eligible for Free Tier."), "paid plan"),
+    ],
+)
+def test_what_aws_would_refuse_stops_the_launch(aws, answers, operation, answer, message):
+    answers[operation] = answer
+    with pytest.raises(InputError, match=message):
+        aws(*UP, "--name", "refused")
+    assert not Path("calls").exists() and not Path("my-cluster.yaml").exists()
 
 
 @pytest.mark.slow
-@pytest.mark.own_ray
-def test_the_autoscaler_scales_up_replaces_and_scales_down(autoscaled_head):
-    def worker_nodes():
-        return sum(node["Alive"] for node in ray.nodes()) - 1
+def test_up_allow_and_down(aws, account, answers, address, capsys, monkeypatch):
+    import boto3
 
-    x, (_, address) = normal(500, 100), autoscaled_head
-    assert worker_nodes() == 0
-    with ElasticMatrix(x, workers=2) as matrix:
-        victim = wait_for(lambda: matrix.workers()[1:])[0]
-        raylet = psutil.Process(victim.pid).parent()
-        assert raylet.name() == "raylet"
-        for process in [raylet, *raylet.children(recursive=True)]:
-            process.kill()
-        assert_allclose(matrix @ x[0], x @ x[0])
-        wait_for(lambda: len({w.node_id for w in matrix.workers() if w.blocks} - {victim.node_id}) == 2, 120)
-        assert_allclose(matrix @ x[0], x @ x[0])
-    wait_for(lambda: not worker_nodes(), 120)
+    answers["GetServiceQuota"] = ("AccessDeniedException", "You may not.")
+    aws(*UP, "--name", "mine", "--pip", "pandas>=2", "--zone", "us-west-2b")
+    said, config = capsys.readouterr().out, written()
+    for words in ("could not read the spot quota", "the bucket is in us-east-1", "$0.11 an hour idle", "after 60 idle"):
+        assert words in said
+    assert Path("calls").read_text().split()[0] == "up" and config["provider"]["availability_zone"] == "us-west-2b"
+    assert "'pandas>=2'" in str(config["setup_commands"]).replace("\\", "")
+    assert all(Path(at).exists() for at in config["file_mounts"].values())
+    for secret in (config["auth"]["ssh_private_key"], config["file_mounts"]["~/.ray/auth_token"]):
+        assert "usec-mine" in secret and Path(secret).stat().st_mode & 0o77 == 0
+    head, worker = launch(account, config), launch(account, config, "worker")
+    account.stop_instances(InstanceIds=[head])
+    address.text = "198.51.100.9"
+    aws("allow")
+    assert ssh_sources(account, "usec-mine") == ["198.51.100.9/32", "203.0.113.7/32"]
+    with pytest.raises(InputError, match="name usec-mine is in use"):
+        aws(*UP, "--name", "mine", "--config", "second.yaml")
+    with monkeypatch.context() as other_profile:
+        other_profile.setitem(answers, "GetCallerIdentity", {"Arn": "arn:aws:iam::999999999999:user/other"})
+        for _ in ("with the config", "without"):
+            with pytest.raises(InputError, match="launched in the account 123456789012"):
+                aws("down", "--name", "mine")
+            other_profile.setenv("USEC_CLUSTER_CONFIG", "absent.yaml")
+    assert states(account, head, worker) == ["stopped", "running"]
+    Path("my-cluster.yaml").unlink()
+    aws("down", "--name", "mine")
+    assert states(account, head, worker) == ["terminated"] * 2 and not Path(config["auth"]["ssh_private_key"]).exists()
 
-    # More workers than there can be, and a caller that never gets to withdraw its request.
-    script = (
-        f"import usec_ray; a = usec_ray.ElasticMatrix([[2]], workers=5, address={address!r}); print(a @ [3]); input()"
-    )
-    with subprocess.Popen([sys.executable, "-uc", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as caller:
-        try:
-            assert caller.stdout.readline() == b"[6.]\n" and worker_nodes()
-        finally:
-            caller.kill()
-    wait_for(lambda: not worker_nodes(), 120)
-    wait_for(lambda: not ray.util.list_named_actors(all_namespaces=True))
+    # The next launch replaces every right and every address.
+    iam, role = boto3.client("iam"), "usec-mine-us-west-2-head"
+    everything = {"Version": "2012-10-17", "Statement": [{"Effect": "Allow", "Action": "*", "Resource": "*"}]}
+    for name in ("autoscaler", "bucket-old"):
+        iam.put_role_policy(RoleName=role, PolicyName=name, PolicyDocument=json.dumps(everything))
+    aws(*UP, "--name", "mine", "--idle-minutes", "0")
+    assert ssh_sources(account, "usec-mine") == ["198.51.100.9/32"] and "idle limit: off" in capsys.readouterr().out
+    names = iam.list_role_policies(RoleName=role)["PolicyNames"]
+    statements = [
+        s for n in names for s in iam.get_role_policy(RoleName=role, PolicyName=n)["PolicyDocument"]["Statement"]
+    ]
+    (deletable,) = [s["Resource"] for s in statements if "s3:DeleteObject" in s["Action"]]
+    keys = ["x.npy", "data/shard-00000.npz", "run/checkpoint-00000001.npz", "run/claim.json"]
+    assert [any(fnmatch(f"arn:aws:s3:::bucket/{key}", p) for p in deletable) for key in keys] == [
+        False,
+        False,
+        True,
+        True,
+    ]
+    for statement in (s for s in statements if "ec2:" in str(s["Action"]) or s["Action"] == "*"):
+        condition = statement["Condition"]["StringEquals"]
+        assert condition["aws:RequestedRegion"] == "us-west-2"
+        if ":instance/" in str(statement["Resource"]):
+            assert "usec-mine" in condition.values()
+            assert "ec2:RunInstances" not in statement["Action"] or len(condition["ec2:InstanceType"]) == 4
+    aws("down")
+    assert not Path("my-cluster.yaml").exists()
+
+
+@pytest.mark.slow
+def test_another_users_cluster_is_neither_replaced_nor_ended_by_accident(aws, account, monkeypatch, tmp_path):
+    aws(*UP)
+    head = launch(account, written())
+    (tmp_path / "colleague").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "colleague"))
+    monkeypatch.chdir(tmp_path / "colleague")
+    with pytest.raises(InputError, match="is in use"):
+        usec.main(["aws-config", *UP[1:], "--create-roles"], standalone_mode=False)
+    with pytest.raises(InputError, match="from another machine"):
+        aws("down", "--region", "us-west-2")
+    with pytest.raises(InputError, match="no machine of usec-spot in us-east-1"):
+        aws("down")
+    aws("down", "--name", "spot", "--region", "us-west-2")
+    assert states(account, head) == ["terminated"]
+
+
+@pytest.mark.slow
+def test_subnets_give_the_vpc_and_ssh_is_open_only_on_request(aws, account, address):
+    vpc = account.create_vpc(CidrBlock="10.9.0.0/16")["Vpc"]["VpcId"]
+    subnet = account.create_subnet(VpcId=vpc, CidrBlock="10.9.0.0/24", AvailabilityZone="us-west-2c")["Subnet"][
+        "SubnetId"
+    ]
+    template = load("cluster.yaml")
+    template["available_node_types"]["head"]["node_config"]["SubnetIds"] = [subnet]
+    Path("own.yaml").write_text(yaml.safe_dump(template))
+    address.text = "<html>Log in to the hotel's network</html>"
+    with pytest.raises(InputError, match="Give --ssh-cidr"):
+        aws(*UP, "--name", "own", "--template", "own.yaml")
+    aws(*UP, "--name", "own", "--template", "own.yaml", "--ssh-cidr", "0.0.0.0/0")
+    assert {tuple(kind["node_config"]["SubnetIds"]) for kind in written()["available_node_types"].values()} == {
+        (subnet,)
+    }
+    groups = account.describe_security_groups(Filters=[{"Name": "vpc-id", "Values": [vpc]}])["SecurityGroups"]
+    assert "usec-own" in [group["GroupName"] for group in groups] and ssh_sources(account, "usec-own") == ["0.0.0.0/0"]
+    assert written()["provider"]["availability_zone"] == "us-west-2c"
+
+
+@pytest.mark.slow
+def test_what_submit_sends(aws, tmp_path):
+    aws(*UP, "--name", "sent")
+    (tmp_path / "code").mkdir()
+    for name in ("my job.py", "helper.py", ".env"):
+        (tmp_path / "code" / name).touch()
+    for local in (["--out", "x.npz"], ["--checkpoint=saved"]):
+        with pytest.raises(InputError, match="Put it in the bucket: --.* s3://bucket/"):
+            aws("submit", "run", "power", "s3://bucket/x.npy", *local)
+    aws("submit", "--down-after", "code/my job.py", "--table", "code/helper.py", "$(x)")
+    *_, target, _, _, command = Path("calls").read_text().splitlines()
+    options = ["--down-after", "--folder", target.split("/")[2], "--"]
+    assert shlex.split(command) == [
+        "usec",
+        "aws-node",
+        "submit",
+        *options,
+        "python",
+        "my job.py",
+        "--table",
+        "helper.py",
+        "$(x)",
+    ]
+
+
+class Jobs:
+    def __init__(self, *jobs):
+        self.known = list(jobs)
+
+    def jobs(self):
+        return list(self.known)
+
+    def log(self, job):
+        return f"the log of {job}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("down_after", "limit_s"), [(False, 3600), (True, 30)])
+def test_the_head_saves_the_results_and_then_ends_the_cluster(aws, account, s3, tmp_path, down_after, limit_s):
+    aws(*UP, "--name", "ending")
+    config, server = Config(written()), Jobs(SubmittedJob("j", True, time.time() - 9, "f"))
+    nodes = launch(account, config.data), launch(account, config.data, "worker")
+    (tmp_path / "usec-jobs/f").mkdir(parents=True)
+    (tmp_path / "usec-jobs/f/answer.txt").write_text("42")
+    if down_after:
+        (tmp_path / "usec-down-after").touch()
+    watch = HeadWatch(config, server, 0, print, lambda: True)
+    assert watch.look(0) and watch.look(10_000)
+    server.known, config.ours["bucket"] = [SubmittedJob("j", False, time.time() - 9, "f")], "absent"
+    assert watch.look(20_000) and watch.look(20_001 + limit_s), "it ended with the results unsaved"
+    config.ours["bucket"] = "bucket"
+    assert watch.look(19_999 + limit_s) and states(account, *nodes) == ["running"] * 2
+    assert not watch.look(20_001 + limit_s) and states(account, *nodes) == ["terminated"] * 2
+    for name, content in (("answer.txt", b"42"), ("job.log", b"the log of j")):
+        assert s3.get_object(Bucket="bucket", Key=f"usec-ray/usec-ending/j/{name}")["Body"].read() == content
+
+
+@pytest.mark.slow
+def test_a_head_whose_autoscaler_died_ends_its_idle_workers(aws, account):
+    aws(*UP, "--name", "orphans", "--idle-minutes", "0")
+    nodes = launch(account, written()), launch(account, written(), "worker")
+    assert HeadWatch(Config(written()), Jobs(), 0, print, lambda: False).look(10**6)
+    assert states(account, *nodes) == ["running", "terminated"]
+
+
+def test_a_worker_is_wanted_while_it_has_its_head_and_is_not_emptied():
+    raylet, actor, answers = b"/venv/ray/core/src/ray/raylet/raylet\0--x", b"ray::Worker.watch\0", [True]
+    watch = WorkerWatch(lambda: answers[0])
+    assert watch.is_wanted([raylet], 1000) and watch.is_wanted([], 1000) is None
+    watch.warnings.append("rebalance")
+    assert watch.is_wanted([raylet, actor], 2000) and watch.is_wanted([raylet], 2030)
+    answers[0] = False
+    assert watch.is_wanted([raylet], 2040) is None and watch.is_wanted([raylet], 2061) is False
+
+
+def test_a_node_that_never_joins_powers_off(tmp_path):
+    script = load("cluster.yaml")["available_node_types"]["r5"]["node_config"]["UserData"]
+    settings = {"USEC_BOOT_S": "1", "USEC_DEADLINE": f"{tmp_path}/deadline", "USEC_POWER_OFF": f"touch {tmp_path}/off"}
+    subprocess.run(["sh", "-c", script], env=os.environ | settings, check=True)
+    wait_for((tmp_path / "off").exists)
 
 
 @pytest.mark.slow
@@ -237,4 +393,4 @@ def test_the_rehearsal():
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "AWS_"))}
     command = [ROOT / "scripts/isolated", sys.executable, ROOT / "tests/aws/rehearsal.py"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0 and "The answer matches NumPy" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "Every worker powered off" in done.stdout, done.stdout + done.stderr

@@ -121,10 +121,11 @@ def test_a_worker_at_risk_stays_until_a_node_is_free():
     sim = warmed([1] * 4, follow_nodes=True)
     sim.tell(m.NodeWarned("node1", False, "test"))
     sim.idle(20)
-    assert not sim.counts["draining"]
+    assert not sim.counts["draining"] and sim.controller.summary().nodes_wanted == 5
     sim.add_node(1)
     sim.idle(20)
     assert sorted(process.node for process in sim.processes.values()) == ["node0", "node2", "node3", "node4"]
+    assert sim.controller.summary().nodes_wanted == 4
 
 
 def test_the_last_copy_is_never_dropped():

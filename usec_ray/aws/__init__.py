@@ -1,1 +1,1 @@
-"""Amazon EC2: interruption notices and cluster configs."""
+"""Amazon EC2: cluster configs, access, interruption notices, and the ending of machines."""

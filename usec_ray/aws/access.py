@@ -1,99 +1,118 @@
-"""Who may do what: the nodes' roles, and the security group."""
+"""What the nodes may do: two roles for each cluster, whose rights are replaced at every launch."""
 
 from __future__ import annotations
 
 import json
 import time
-from contextlib import suppress
-from typing import Any
 
+from usec_ray.aws.account import Account, Json, Refused, Say, optional, unless
+from usec_ray.aws.template import Config, instance_type, is_spot
 from usec_ray.errors import InputError
 
-HEAD, WORKER = "usec-ray-head", "usec-ray-worker"
 _PROPAGATION_S = 15.0
+# All that a run ever deletes. The source is none of these.
+_DELETABLE = ("*checkpoint-????????.npz", "*claim.json", "*.usec-probe-*")
+_USED_BY_A_LAUNCH = ("subnet", "security-group", "network-interface", "volume", "key-pair", "spot-instances-request")
 
 
-def _policy(*statements: dict[str, Any]) -> str:
-    return json.dumps({"Version": "2012-10-17", "Statement": [{"Effect": "Allow", **s} for s in statements]})
+def _policy(*statements: Json) -> Json:
+    return {"Version": "2012-10-17", "Statement": [{"Effect": "Allow", **statement} for statement in statements]}
 
 
-def _policies(role: str, bucket: str, partition: str, account: str) -> dict[str, str]:
-    arn = f"arn:{partition}"
-    on_objects = ["s3:GetObject"]
-    if role == HEAD:
-        on_objects += ["s3:PutObject", "s3:DeleteObject", "s3:AbortMultipartUpload"]
-    policies = {
-        f"bucket-{bucket}": _policy(
-            {"Action": "s3:ListBucket", "Resource": f"{arn}:s3:::{bucket}"},
-            {"Action": on_objects, "Resource": f"{arn}:s3:::{bucket}/*"},
-        )
+def role_of(kind: Json) -> str:
+    return str(kind["node_config"]["IamInstanceProfile"]["Name"])
+
+
+def _bucket_policy(arn: str, head: bool) -> Json:
+    reading: list[Json] = [
+        {"Action": "s3:ListBucket", "Resource": arn},
+        {"Action": ["s3:GetObject"], "Resource": f"{arn}/*"},
+    ]
+    writing: list[Json] = [
+        {"Action": ["s3:PutObject", "s3:AbortMultipartUpload"], "Resource": f"{arn}/*"},
+        {"Action": ["s3:DeleteObject"], "Resource": [f"{arn}/{pattern}" for pattern in _DELETABLE]},
+    ]
+    return _policy(*reading, *(writing if head else []))
+
+
+def _autoscaler_policy(account: Account, config: Config) -> Json:
+    arn, region = f"arn:{account.partition}", account.region
+    ec2 = f"{arn}:ec2:{region}:{account.id}"
+
+    def allow(actions: list[str], resources: list[str], **equal: object) -> Json:
+        condition = {"StringEquals": {"aws:RequestedRegion": region, **equal}}
+        return {"Action": actions, "Resource": resources, "Condition": condition}
+
+    launch = {
+        "ec2:InstanceType": sorted(set(map(instance_type, config.workers))),
+        "aws:RequestTag/ray-cluster-name": config.name,
     }
-    if role == HEAD:
-        policies["autoscaler"] = _policy(
-            {"Action": ["ec2:Describe*", "ec2:RunInstances"], "Resource": "*"},
-            {
-                "Action": "ec2:CreateTags",
-                "Resource": "*",
-                "Condition": {"StringEquals": {"ec2:CreateAction": "RunInstances"}},
-            },
-            {
-                "Action": ["ec2:CreateTags", "ec2:TerminateInstances"],
-                "Resource": "*",
-                "Condition": {"StringLike": {"ec2:ResourceTag/ray-cluster-name": "usec-*"}},
-            },
-            {"Action": "iam:PassRole", "Resource": f"{arn}:iam::{account}:role/{WORKER}"},
-            {
-                "Action": "iam:CreateServiceLinkedRole",
-                "Resource": "*",
-                "Condition": {"StringEquals": {"iam:AWSServiceName": "spot.amazonaws.com"}},
-            },
-            {"Action": "ssm:GetParameters", "Resource": f"{arn}:ssm:*::parameter/aws/service/canonical/*"},
-        )
-    return policies
+    used = [f"{arn}:ec2:{region}:*:{kind}/*" for kind in ("image", "snapshot", *_USED_BY_A_LAUNCH)]
+    return _policy(
+        allow(["ec2:Describe*"], ["*"]),
+        allow(["ec2:RunInstances"], [f"{ec2}:instance/*"], **launch),
+        allow(["ec2:RunInstances"], used),
+        allow(["ec2:CreateTags"], [f"{ec2}:*/*"], **{"ec2:CreateAction": "RunInstances"}),
+        allow(
+            ["ec2:CreateTags", "ec2:TerminateInstances"],
+            [f"{ec2}:instance/*"],
+            **{"ec2:ResourceTag/ray-cluster-name": config.name},
+        ),
+        {
+            "Action": "iam:PassRole",
+            "Resource": sorted({f"{arn}:iam::{account.id}:role/{role_of(k)}" for k in config.workers}),
+        },
+        {
+            "Action": "iam:CreateServiceLinkedRole",
+            "Resource": "*",
+            "Condition": {"StringEquals": {"iam:AWSServiceName": "spot.amazonaws.com"}},
+        },
+        {"Action": "ssm:GetParameters", "Resource": f"{arn}:ssm:{region}::parameter/aws/service/canonical/*"},
+    )
 
 
-def _missing(iam: Any, role: str, policies: dict[str, str]) -> bool:
-    try:
-        attached = iam.get_instance_profile(InstanceProfileName=role)["InstanceProfile"]["Roles"]
-        return not attached or not set(policies) <= set(iam.list_role_policies(RoleName=role)["PolicyNames"])
-    except iam.exceptions.NoSuchEntityException:
-        return True
+def _is_current(account: Account, role: str, policies: dict[str, Json]) -> bool:
+    with unless("NoSuchEntity"):
+        attached = account.call("iam", "get_instance_profile", InstanceProfileName=role)["InstanceProfile"]["Roles"]
+        names = account.call("iam", "list_role_policies", RoleName=role)["PolicyNames"]
+        found = {
+            n: account.call("iam", "get_role_policy", RoleName=role, PolicyName=n)["PolicyDocument"] for n in names
+        }
+        return bool(attached) and found == policies
+    return False
 
 
-def _create(iam: Any, role: str, policies: dict[str, str]) -> None:
+def _write(account: Account, role: str, policies: dict[str, Json]) -> None:
     trust = _policy({"Principal": {"Service": "ec2.amazonaws.com"}, "Action": "sts:AssumeRole"})
-    with suppress(iam.exceptions.EntityAlreadyExistsException):
-        iam.create_role(RoleName=role, AssumeRolePolicyDocument=trust)
-    with suppress(iam.exceptions.EntityAlreadyExistsException):
-        iam.create_instance_profile(InstanceProfileName=role)
-    if not iam.get_instance_profile(InstanceProfileName=role)["InstanceProfile"]["Roles"]:
-        iam.add_role_to_instance_profile(InstanceProfileName=role, RoleName=role)
+    with unless("EntityAlreadyExists"):
+        account.call("iam", "create_role", RoleName=role, AssumeRolePolicyDocument=json.dumps(trust))
+    with unless("EntityAlreadyExists"):
+        account.call("iam", "create_instance_profile", InstanceProfileName=role)
+    if not account.call("iam", "get_instance_profile", InstanceProfileName=role)["InstanceProfile"]["Roles"]:
+        account.call("iam", "add_role_to_instance_profile", InstanceProfileName=role, RoleName=role)
     for name, document in policies.items():
-        iam.put_role_policy(RoleName=role, PolicyName=name, PolicyDocument=document)
+        account.call("iam", "put_role_policy", RoleName=role, PolicyName=name, PolicyDocument=json.dumps(document))
+    for name in set(account.call("iam", "list_role_policies", RoleName=role)["PolicyNames"]) - set(policies):
+        account.call("iam", "delete_role_policy", RoleName=role, PolicyName=name)
 
 
-def ensure_roles(iam: Any, caller_arn: str, bucket: str, *, create: bool) -> None:
-    _, partition, _, _, account, *_ = caller_arn.split(":")
-    wanted = {role: _policies(role, bucket, partition, account) for role in (HEAD, WORKER)}
-    missing = [role for role, policies in wanted.items() if _missing(iam, role, policies)]
-    if missing and not create:
-        raise InputError(f"The role {missing[0]} does not exist, or has no rights on {bucket}. Add --create-roles.")
-    for role in missing:
-        _create(iam, role, wanted[role])
-    if missing:
-        # EC2 does not know a new role at once.
-        time.sleep(_PROPAGATION_S)
-
-
-def narrow_ssh(ec2: Any, vpc: str, name: str, cidr: str) -> None:
-    """Ray opens SSH to the world in a group that has no rules, and leaves any other group alone."""
-    filters = [{"Name": "group-name", "Values": [name]}, {"Name": "vpc-id", "Values": [vpc]}]
-    found = ec2.describe_security_groups(Filters=filters)["SecurityGroups"]
-    group = found[0] if found else ec2.create_security_group(GroupName=name, VpcId=vpc, Description="usec-ray")
-    rules, group_id = group.get("IpPermissions", []), group["GroupId"]
-    if old_ssh := [rule for rule in rules if rule.get("FromPort") == 22]:
-        ec2.revoke_security_group_ingress(GroupId=group_id, IpPermissions=old_ssh)
-    new = [{"IpProtocol": "tcp", "FromPort": 22, "ToPort": 22, "IpRanges": [{"CidrIp": cidr}]}]
-    if not any(rule["IpProtocol"] == "-1" for rule in rules):
-        new.append({"IpProtocol": "-1", "UserIdGroupPairs": [{"GroupId": group_id}]})
-    ec2.authorize_security_group_ingress(GroupId=group_id, IpPermissions=new)
+def ensure_roles(account: Account, config: Config, bucket: str, say: Say, *, create: bool) -> None:
+    arn, head = f"arn:{account.partition}:s3:::{bucket}", role_of(config.head)
+    wanted = {role_of(kind): {f"bucket-{bucket}": _bucket_policy(arn, False)} for kind in config.workers}
+    wanted[head] = {f"bucket-{bucket}": _bucket_policy(arn, True), "autoscaler": _autoscaler_policy(account, config)}
+    try:
+        stale = [role for role, policies in wanted.items() if not _is_current(account, role, policies)]
+    except Refused as error:
+        say(f"warning: could not check the roles, and going on without: {error}")
+        stale = list(wanted) if create else []
+    if stale and not create:
+        raise InputError(f"The role {stale[0]} does not exist, or has other rights than it needs. Add --create-roles.")
+    for role in stale:
+        _write(account, role, wanted[role])
+    if create and any(map(is_spot, config.workers)):
+        # InvalidInput means that it exists.
+        with optional("create the role that EC2 itself needs for spot instances", say), unless("InvalidInput"):
+            account.call("iam", "create_service_linked_role", AWSServiceName="spot.amazonaws.com")
+    if stale:
+        time.sleep(_PROPAGATION_S)  # EC2 does not know a new role at once.
+    say(f"roles: {head} may read and write {bucket}, and the workers may read it")

@@ -1,5 +1,5 @@
 # The paper's testbed, on demand: a t2.2xlarge head, three t2.large and three t2.xlarge workers, which
-# stay up until `scripts/aws down`. Launch it with `scripts/aws up --template cluster-paper.yaml --bucket BUCKET`.
+# stay up with the head. Launch it with `usec aws up --template cluster-paper.yaml --bucket BUCKET`.
 cluster_name: usec-paper
 max_workers: 6
 upscaling_speed: 100
@@ -12,7 +12,9 @@ provider:
   availability_zone: us-west-2a,us-west-2b,us-west-2c
   cache_stopped_nodes: false # terminate: a stopped node's disk would go on costing money
   security_group:
-    GroupName: usec-paper # open within the cluster, and for SSH; narrow that with --ssh-cidr
+    GroupName: usec-paper # open within the cluster, and for SSH; `usec aws up` lets only your address in
+  key_pair: {key_name: usec-paper} # for plain `ray up`, so that the key of your other clusters stays at home
+  usec: {idle_minutes: 60} # the head ends the cluster after so long without a job; 0 is never
 
 auth:
   ssh_user: ubuntu
@@ -24,14 +26,23 @@ available_node_types:
     max_workers: 0
     node_config:
       InstanceType: t2.2xlarge
-      IamInstanceProfile: {Name: usec-ray-head}
+      IamInstanceProfile: {Name: usec-paper-head}
       <<: &machine
         # EC2 looks up Canonical's current Ubuntu 24.04 for the region.
         ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+        InstanceInitiatedShutdownBehavior: terminate
+        CreditSpecification: {CpuCredits: unlimited} # by default a T2 slows to a fraction of a core within an hour
+        # From every boot on, the node powers off once a deadline passes. Only its watchdog puts that off.
+        UserData: |
+          #cloud-boothook
+          #!/bin/sh
+          export first=$(($(date +%s) + ${USEC_BOOT_S:-1800}))
+          setsid sh -c 'while [ "$(date +%s)" -lt "$(cat "${USEC_DEADLINE:-/tmp/usec-deadline}" || echo $first)" ]
+            do sleep 2; done; ${USEC_POWER_OFF:-poweroff}' >/dev/null 2>&1 </dev/null &
         MetadataOptions: {HttpEndpoint: enabled, HttpTokens: required, HttpPutResponseHopLimit: 1}
         BlockDeviceMappings:
           - DeviceName: /dev/sda1
-            Ebs: {VolumeSize: 40, VolumeType: gp3, Encrypted: true, DeleteOnTermination: true}
+            Ebs: {VolumeSize: 40, VolumeType: gp3, Encrypted: true, KmsKeyId: alias/aws/ebs, DeleteOnTermination: true}
   large:
     <<: &three
       resources: {usec_worker: 1}
@@ -40,12 +51,12 @@ available_node_types:
     node_config: &worker
       <<: *machine
       InstanceType: t2.large
-      IamInstanceProfile: {Name: usec-ray-worker}
+      IamInstanceProfile: {Name: usec-paper-worker}
   xlarge:
     <<: *three
     node_config: {<<: *worker, InstanceType: t2.xlarge}
 
-# Paths are relative to the checkout, so run `ray up` there.
+# For plain `ray up`, run in the checkout. `usec aws up` sends the code that is installed instead.
 file_mounts:
   ~/usec-ray/usec_ray: usec_ray
   ~/usec-ray/pyproject.toml: pyproject.toml
@@ -58,7 +69,8 @@ cluster_synced_files: [~/usec-versions.txt]
 initialization_commands:
   - cloud-init status --wait >/dev/null || true
   - sudo mount -o remount,size=70% /dev/shm
-  - sudo apt-get -qq -o DPkg::Lock::Timeout=300 update
+  # `update` takes a lock that it does not wait for.
+  - for try in $(seq 30); do sudo apt-get -qq update && break; sleep 10; done
   - sudo apt-get -qq -o DPkg::Lock::Timeout=300 install python3-venv
 
 setup_commands:
@@ -73,11 +85,18 @@ setup_commands:
 head_setup_commands: []
 worker_setup_commands: []
 
+# One node a launch, because Ray waits long for the rest of a launch that was only partly filled.
 head_start_ray_commands:
   - >-
-    ulimit -n "$(ulimit -Hn)"; unset OMP_NUM_THREADS; RAY_worker_niceness=0
+    ulimit -n "$(ulimit -Hn)"; unset OMP_NUM_THREADS; RAY_worker_niceness=0 RAY_JOB_STOP_WAIT_TIME_S=120
+    AUTOSCALER_MAX_LAUNCH_BATCH=1 RAY_AUTOSCALER_RECONCILE_REQUEST_STATUS_TIMEOUT_S=90
+    AWS_METADATA_SERVICE_TIMEOUT=5 AWS_METADATA_SERVICE_NUM_ATTEMPTS=5
     ~/usec-venv/bin/ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
+  - mkdir -p ~/usec-jobs
+  - >-
+    AWS_METADATA_SERVICE_TIMEOUT=5 AWS_METADATA_SERVICE_NUM_ATTEMPTS=5
+    setsid -f ~/usec-venv/bin/usec aws-node watch-head >>~/usec-watchdog.log 2>&1 </dev/null
 
 # Blocks live in the object store, which gets 60% of memory. USEC_METADATA_URL turns on the watch for
 # interruption notices.
@@ -85,5 +104,9 @@ worker_start_ray_commands:
   - >-
     ulimit -n "$(ulimit -Hn)"; RAY_worker_niceness=0 OMP_NUM_THREADS=$(nproc --all)
     USEC_METADATA_URL=${USEC_METADATA_URL:-http://169.254.169.254}
+    AWS_METADATA_SERVICE_TIMEOUT=5 AWS_METADATA_SERVICE_NUM_ATTEMPTS=5
     ~/usec-venv/bin/ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
     --object-store-memory=$(($(getconf _PHYS_PAGES) * $(getconf PAGESIZE) * 60 / 100))
+  - >-
+    USEC_METADATA_URL=${USEC_METADATA_URL:-http://169.254.169.254}
+    setsid -f ~/usec-venv/bin/usec aws-node watch-worker $RAY_HEAD_IP >>~/usec-watchdog.log 2>&1 </dev/null

@@ -1,155 +1,150 @@
-"""Fit a cluster config to an account, and check before launch what can be checked."""
+"""Fit a template to an account. Nothing is created until every check that can come first has passed."""
 
 from __future__ import annotations
 
-import ipaddress
-import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
-from typing import Any
 
-from usec_ray.aws import access
-from usec_ray.errors import InputError, format_bytes
+from usec_ray.aws import access, checks, costs, instances, network, software
+from usec_ray.aws.account import Account, Json, Say, doing, optional
+from usec_ray.aws.keys import Keys
+from usec_ray.aws.template import OFFERS, POOL, Config
+from usec_ray.errors import InputError
 from usec_ray.policy import DEFAULT_REPLICAS
 
-# Of an instance's memory, the system sees about 95%; the store gets 60% of that, and blocks 90% of the store.
-_SHARE_FOR_BLOCKS = 0.95 * 0.6 * 0.9
 
-Config = dict[str, Any]
-Say = Callable[[str], object]
+def cluster_name(given: str) -> str:
+    if not re.fullmatch(r"[a-z0-9]+(?:-[a-z0-9]+)*", given) or len(given) > 32:
+        raise InputError(f"--name takes up to 32 small letters, digits and single hyphens, not {given!r}.")
+    return given if given.startswith("usec-") else f"usec-{given}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
     bucket: str
+    name: str | None = None
     region: str | None = None
+    zones: tuple[str, ...] = ()
+    subnets: tuple[str, ...] = ()
     workers: int | None = None
     replicas: int = DEFAULT_REPLICAS
     matrix_bytes: float | None = None
+    pip: tuple[str, ...] = ()
+    idle_minutes: float | None = None
     ssh_cidr: str | None = None
     create_roles: bool = False
+    launching: bool = False
+    """The name must then be wholly free. Otherwise it may be that of the caller's own live cluster."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]", self.bucket):
             raise InputError(f"{self.bucket!r} is not a bucket's name. Give the name alone, with no path.")
-        try:
-            ipaddress.IPv4Network(self.ssh_cidr or "0.0.0.0/0")
-        except ValueError as error:
-            raise InputError(f"--ssh-cidr must be like 203.0.113.7/32: {error}.") from None
 
 
-def _load(template: Path) -> Config:
-    import yaml
-
-    try:
-        # Through JSON, so that node types no longer share what YAML anchors gave them.
-        config: Config = json.loads(json.dumps(yaml.safe_load(template.read_text())))
-        config["file_mounts"] = {to: str((template.parent / at).resolve()) for to, at in config["file_mounts"].items()}
-    except (OSError, KeyError, TypeError, yaml.YAMLError) as error:
-        raise InputError(f"Cannot use {template} ({error}). Run this in the checkout, or give --template.") from None
-    return config
-
-
-def _worker_types(config: Config) -> list[Config]:
-    return [kind for name, kind in config["available_node_types"].items() if name != config["head_node_type"]]
+def _rename(config: Config, name: str, region: str) -> None:
+    """Roles belong to the whole account, so their names tell both cluster and region."""
+    if (name, region) != (config.name, config.region):
+        for kind in config.kinds.values():
+            role = f"{name}-{region}-{'head' if kind is config.head else 'worker'}"
+            kind["node_config"]["IamInstanceProfile"] = {"Name": role}
+    if name != config.name or "security_group" not in config.data["provider"]:
+        config.data["provider"]["security_group"] = {"GroupName": name}
+    config.data["cluster_name"], config.data["provider"]["region"] = name, region
 
 
-def _place(ec2: Any, config: Config, say: Say) -> str:
-    """Give each type the zones that offer it, each starting at another: Ray tries them in order."""
-    subnets = ec2.describe_subnets(Filters=[{"Name": "default-for-az", "Values": ["true"]}])["Subnets"]
-    if not subnets:
-        raise InputError("The region has no default VPC. Create one (aws ec2 create-default-vpc), or set SubnetIds.")
-    subnets.sort(key=lambda subnet: subnet["AvailabilityZone"])
-    for index, (name, kind) in enumerate(list(config["available_node_types"].items())):
-        instance = kind["node_config"]["InstanceType"]
-        offers = ec2.describe_instance_type_offerings(
-            LocationType="availability-zone", Filters=[{"Name": "instance-type", "Values": [instance]}]
-        )["InstanceTypeOfferings"]
-        usable = [s["SubnetId"] for s in subnets if s["AvailabilityZone"] in {offer["Location"] for offer in offers}]
-        if usable:
-            first = index % len(usable)
-            kind["node_config"].setdefault("SubnetIds", usable[first:] + usable[:first])
-        elif name == config["head_node_type"] or kind["min_workers"] or len(_worker_types(config)) == 1:
-            raise InputError(f"The region does not offer {instance}. Change the type in the template, or the region.")
-        else:
-            del config["available_node_types"][name]
-            say(f"left out: {instance}, which the region does not offer")
-    config["provider"]["availability_zone"] = ",".join(subnet["AvailabilityZone"] for subnet in subnets)
-    return str(subnets[0]["VpcId"])
+def _own_live_head(account: Account, keys: Keys, name: str, launching: bool) -> Json | None:
+    """`ray up` would terminate a head of this name that it did not launch itself."""
+    found = instances.find(account, name)
+    head = next(filter(instances.is_head, found), None)
+    if (launching and found) or (head is not None and not keys.fit(head)):
+        raise InputError(
+            f"The name {name} is in use in {account.region}, by {len(found)} machine{'s' * (len(found) > 1)}. Choose "
+            f"another with --name. If they are yours, end them first: "
+            f"usec aws down --name {name} --region {account.region}"
+        )
+    return head
 
 
-def _size(ec2: Any, config: Config, request: Request, say: Say) -> None:
-    kinds = _worker_types(config)
-    fixed = sum(kind["min_workers"] for kind in kinds)
-    workers = request.workers or fixed or 6
+def _size(config: Config, request: Request) -> int:
+    fixed = sum(kind.get("min_workers", 0) for kind in config.workers)
+    workers = int(request.workers or fixed or 6)
     if fixed and workers != fixed:
         raise InputError(f"This template has exactly {fixed} workers. Leave --workers out.")
     if request.replicas > workers:
         raise InputError(f"{request.replicas} replicas need as many workers, not {workers}. Raise --workers.")
     if not fixed:
         # Room for successors to start while the machines that they replace are still up.
-        config["max_workers"] = workers + ceil(workers / 3)
-        head = config["available_node_types"][config["head_node_type"]]
-        head["resources"]["usec_max_workers"] = config["max_workers"]
-        for kind in kinds:
-            kind["max_workers"] = ceil(config["max_workers"] / max(1, len(kinds) - 1))
-    if request.matrix_bytes is not None:
-        described = ec2.describe_instance_types(InstanceTypes=[kind["node_config"]["InstanceType"] for kind in kinds])
-        each = _SHARE_FOR_BLOCKS * 2**20 * min(t["MemoryInfo"]["SizeInMiB"] for t in described["InstanceTypes"])
-        need = request.replicas * request.matrix_bytes
-        room = format_bytes(workers * each)
-        state = f"{request.replicas} copies need {format_bytes(need)}, and {workers} workers hold {room}"
-        if need > workers * each:
-            raise InputError(f"{state}. Use at least {ceil(need / each)} workers, or larger instance types.")
-        say(f"memory: {state}")
+        most = config.data["max_workers"] = workers + ceil(workers / 3)
+        others = {name: count for name, count in config.head["resources"].items() if not name.startswith(OFFERS)}
+        config.head["resources"] = {**others, "usec_max_workers": most}
+        for name, kind in config.kinds.items():
+            if kind is not config.head:
+                kind["max_workers"], kind["resources"][POOL + name], config.head["resources"][OFFERS + name] = (
+                    most,
+                    1,
+                    1,
+                )
+    return workers
 
 
-def _pin_image(session: Any, config: Config, say: Say) -> None:
+def _pin_image(account: Account, config: Config, say: Say) -> None:
     """One image for the cluster's whole life, though Canonical publishes newer ones."""
-    machines = [kind["node_config"] for kind in config["available_node_types"].values()]
-    for given in {machine["ImageId"] for machine in machines}:
+    for given in {machine["ImageId"] for machine in config.machines}:
         image = given
         if given.startswith("resolve:ssm:"):
-            image = session.client("ssm").get_parameter(Name=given.removeprefix("resolve:ssm:"))["Parameter"]["Value"]
-        found = session.client("ec2").describe_images(ImageIds=[image])["Images"]
+            image = account.call("ssm", "get_parameter", Name=given.removeprefix("resolve:ssm:"))["Parameter"]["Value"]
+        found = account.call("ec2", "describe_images", ImageIds=[image])["Images"]
         if not found or found[0]["State"] != "available":
             raise InputError(f"The image {image} is not available in this region. Change ImageId in the template.")
         say(f"image: {image} ({found[0].get('Name')})")
-        for machine in machines:
+        for machine in config.machines:
             machine["ImageId"] = image if machine["ImageId"] == given else machine["ImageId"]
 
 
-def fit_config(template: Path, request: Request, say: Say) -> str:
-    """Return the config as YAML. Nothing is created until every check has passed."""
-    try:
-        import boto3
-        import yaml
-        from botocore.exceptions import BotoCoreError, ClientError
-    except ImportError:
-        raise InputError('This needs boto3. Run pip install ".[aws]" in the usec-ray checkout.') from None
+def _idle_limit(config: Config, minutes: float | None) -> str:
+    if "watch-head" not in str(config.data.get("head_start_ray_commands")):
+        return "warning: this template starts no watchdog, so its machines bill until `usec aws down`"
+    if minutes := config.ours.get("idle_minutes", 0) if minutes is None else minutes:
+        config.ours["idle_minutes"] = minutes
+        return f"idle limit: the cluster ends itself after {minutes:g} idle minutes (--idle-minutes 0 is never)"
+    config.ours["idle_minutes"] = 0
+    return "idle limit: off, so the head bills until `usec aws down`"
 
-    config, doing = _load(template), "checking your credentials (set them with `aws configure`)"
-    try:
-        region = request.region or boto3.Session().region_name or config["provider"]["region"]
-        session, config["provider"]["region"] = boto3.Session(region_name=region), region
-        caller, ec2 = session.client("sts").get_caller_identity()["Arn"], session.client("ec2")
-        say(f"credentials: {caller}, in {region}")
-        doing = f"looking for the bucket {request.bucket} (create it, or check its name)"
-        session.client("s3").head_bucket(Bucket=request.bucket)
-        doing = "looking up the image"
-        _pin_image(session, config, say)
-        doing = "looking up subnets and instance types"
-        vpc = _place(ec2, config, say)
-        _size(ec2, config, request, say)
-        doing = "setting up roles and the security group (docs/aws.md lists the rights needed)"
-        access.ensure_roles(session.client("iam"), caller, request.bucket, create=request.create_roles)
-        say(f"roles: {access.HEAD} may read and write {request.bucket}, {access.WORKER} may read it")
-        if request.ssh_cidr:
-            access.narrow_ssh(ec2, vpc, config["provider"]["security_group"]["GroupName"], request.ssh_cidr)
-        say(f"ssh: from {request.ssh_cidr or 'anywhere, by key, unless --ssh-cidr has narrowed it'}")
-    except (BotoCoreError, ClientError) as error:
-        raise InputError(f"AWS refused while {doing}: {error}") from None
-    return str(yaml.safe_dump(config, sort_keys=False))
+
+def fit_config(template: Path, request: Request, say: Say) -> str:
+    """Return the config as YAML."""
+    config = Config.read(template)
+    name = config.name if request.name is None else cluster_name(request.name)
+    software.pin_packages(config, request.pip)
+    ssh_source, account = network.ssh_source(request.ssh_cidr), Account(request.region, config.region)
+    say(f"credentials: {account.caller}, in {account.region}")
+    _rename(config, name, account.region)
+    config.ours.update(bucket=request.bucket, account=account.id)
+    checks.check_bucket(account, request.bucket, say)
+    with doing("looking for machines of this name"):
+        head = _own_live_head(account, keys := Keys(account, name), name, request.launching)
+    with doing("looking up the image"):
+        _pin_image(account, config, say)
+    with doing("looking up subnets and instance types"):
+        for machine in config.machines if request.subnets else []:
+            machine["SubnetIds"] = list(request.subnets)
+        vpc = network.place(account, config, list(request.zones), say)
+    workers = _size(config, request)
+    with optional("look up the instance types, to check memory and quotas", say):
+        types = checks.describe_types(account, config)
+        if request.matrix_bytes is not None:
+            checks.check_memory(config, types, workers, request.replicas, request.matrix_bytes, say)
+        checks.check_quotas(account, config, types, workers, say)
+    checks.dry_run(account, config, say, with_roles=False)
+    with doing("setting up roles, the security group and the key (docs/aws.md lists the rights needed)"):
+        access.ensure_roles(account, config, request.bucket, say, create=request.create_roles)
+        checks.dry_run(account, config, lambda _: None, with_roles=True)
+        network.close_group(account, vpc, config.data["provider"]["security_group"]["GroupName"], ssh_source)
+        keys.give(config, head)
+    software.mount_code(config, template, keys.folder)
+    say(f"ssh: from {ssh_source}; `usec aws allow` lets another address in")
+    costs.tell_costs(account, config, workers, say)
+    say(_idle_limit(config, request.idle_minutes))
+    return config.text()

@@ -14,7 +14,8 @@ from typing import NoReturn
 
 import click
 
-from usec_ray.cli.aws import aws_config
+from usec_ray.cli.aws import aws, aws_config
+from usec_ray.cli.aws_node import aws_node
 from usec_ray.cli.common import BAD_INPUT, FAILED, INTERRUPTED
 from usec_ray.cli.convert import convert
 from usec_ray.cli.info import info
@@ -25,7 +26,7 @@ from usec_ray.telling import CLOCK
 
 
 @click.group(
-    commands=[run, plan, info, convert, aws_config],
+    commands=[run, plan, info, convert, aws, aws_config, aws_node],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Exit status: 0 done, 1 failed while running, 2 bad input or usage, 3 not converged.",
 )

@@ -111,6 +111,8 @@ class Controller:
                     self._lose(worker, "lost", "its node has gone", now)
             case m.NodeWarned():
                 self._membership.on_warning(news)
+            case m.LaunchFailed():
+                self._membership.on_launch_failed(news.reason)
             case m.Scaled():
                 self._membership.scale(news.workers)
         self._settle(now)

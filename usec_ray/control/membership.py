@@ -26,11 +26,20 @@ class Membership:
         self._given_up: set[int] = set()
         self._retry_at: dict[str, float] = {}
         self.start_failures: Counter[str] = Counter()
-        self.last_start_error = ""
+        self.last_start_error = self.last_launch_error = ""
 
     def nodes_wanted(self) -> int:
-        """A node that is going still counts to the autoscaler, so ask for its successor too."""
-        return self._fleet.wanted + len(self._warned)
+        """A node that is going still counts to the autoscaler, so ask for its successor too.
+
+        One that is only at risk and has been emptied is no longer asked for, or it would stay and be billed.
+        """
+        used = {worker.node for worker in self._fleet.workers.values()}
+        return self._fleet.wanted + sum(certain or node in used for node, certain in self._warned.items())
+
+    def on_launch_failed(self, reason: str) -> None:
+        if reason != self.last_launch_error:
+            self._fleet.notify("launch", None, f"the autoscaler failed: {reason}")
+        self.last_launch_error = reason
 
     def on_nodes(self, nodes: Sequence[m.Node]) -> list[WorkerState]:
         """Take in the current list of nodes, and return the workers whose node is gone."""

@@ -16,7 +16,7 @@ Loss = Literal["lost", "evicted", "failed to start"]
 EventKind = (
     Loss
     | Literal["joined", "at risk", "draining", "left", "hedge", "resent", "redundancy"]
-    | Literal["copied", "placement", "relay", "waiting", "few copies", "rescue", "memory", "solver"]
+    | Literal["copied", "placement", "relay", "waiting", "few copies", "rescue", "memory", "solver", "launch"]
 )
 
 
@@ -40,6 +40,13 @@ class NodeWarned:
 
     node: str
     certain: bool
+    reason: str
+
+
+@dataclass(slots=True)
+class LaunchFailed:
+    """The autoscaler could not bring a node up."""
+
     reason: str
 
 
@@ -120,6 +127,7 @@ class TimePassed:
 News = (
     NodesSeen
     | NodeWarned
+    | LaunchFailed
     | Scaled
     | Joined
     | Heard

@@ -72,7 +72,9 @@ class Waiting:
             )
 
     def _workers_up(self) -> str:
-        return f"{len(self._fleet.live())} of {self._fleet.wanted} workers are up"
+        live, cause = len(self._fleet.live()), self._membership.last_launch_error
+        why = f" (the autoscaler's last failure: {cause})" * bool(cause and live < self._fleet.wanted)
+        return f"{live} of {self._fleet.wanted} workers are up{why}"
 
     def _without_holder(self, missing: set[int]) -> str:
         need = format_bytes(sum(self._fleet.setup.block_bytes[block] for block in missing))

@@ -12,10 +12,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import ray
 
+from usec_ray.aws.template import OFFERS, POOL
 from usec_ray.control.messages import Node
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.runtime.printing import RaysOutput
@@ -205,6 +207,17 @@ def survey() -> Survey:
         for node_id, resources in sorted(alive.items())
     ]
     return Survey(nodes, int(sum(resources.get(LIMIT_RESOURCE, 0) for resources in alive.values())))
+
+
+def spot_pools() -> tuple[list[str], dict[str, str]]:
+    """The pools that the head offers, and the pool of each live node."""
+    names = [(node["NodeID"], name) for node in _ray.nodes() if node["Alive"] for name in sorted(node["Resources"])]
+    offered = [name.removeprefix(OFFERS) for _, name in names if name.startswith(OFFERS)]
+    return offered, {node: name.removeprefix(POOL) for node, name in names if name.startswith(POOL)}
+
+
+def logs_folder() -> Path:
+    return Path(_ray._private.worker._global_node.get_logs_dir_path())
 
 
 def draining_nodes() -> list[str]:

@@ -21,6 +21,7 @@ from usec_ray.execution.job import JobRun, RunOptions
 from usec_ray.kernels.views import Rows
 from usec_ray.runtime import cluster
 from usec_ray.runtime.actors import in_group
+from usec_ray.runtime.autoscaler_log import AutoscalerLog
 from usec_ray.runtime.autoscaling import NodeRequest
 from usec_ray.runtime.channel import FromCaller, Outcome, PreparedStep
 from usec_ray.runtime.engine import Engine
@@ -74,6 +75,7 @@ class Driver:
         threading.Thread(target=self._watch_cluster, name="usec-nodes", daemon=True).start()
 
     def _watch_cluster(self) -> None:
+        log: AutoscalerLog | None = None
         while True:
             # A failed look, as while Ray's control store is busy, is no reason to stop looking.
             with suppress(Exception):
@@ -83,7 +85,11 @@ class Driver:
                 for node in draining:
                     self._engine.post(m.NodeWarned(node, True, "Ray is draining its node"))
                 if self._node_request is not None:
-                    self._node_request.renew(self._engine.ask(self._engine.summary).nodes_wanted)
+                    log = log or AutoscalerLog(cluster.logs_folder())
+                    in_use = [worker.node_id for worker in self.workers()]
+                    self._node_request.renew(self._engine.ask(self._engine.summary).nodes_wanted, in_use)
+                    for failed in log.new_failures():
+                        self._engine.post(m.LaunchFailed(failed.reason))
             if self._closed.wait(1.0 + self._spec.setup.workers / 200):
                 return
 

@@ -7,6 +7,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +121,8 @@ class _Folder:
 
     def discard(self) -> None:
         for name in reversed(self._written):
-            storage.delete(f"{self.url}/{name}")
+            with suppress(PermissionError):  # On AWS the head may not delete what could be a source.
+                storage.delete(f"{self.url}/{name}")
         if storage.is_local(self.url) and not self._existed:
             os.rmdir(self.url)
 

@@ -61,16 +61,25 @@ def retrying(url: str, action: Callable[[], T]) -> T:
         except Exception as error:
             if is_local(url) and getattr(error, "errno", None) not in _PASSING_ERRNOS:
                 raise
-            if pause_s is None or "Credentials" in type(error).__name__:
+            if pause_s is None:
                 raise OSError(f"{type(error).__name__}: {error}") from error
             time.sleep(pause_s)
     raise AssertionError("unreachable")
 
 
 def _call(url: str, method: str, *args: Any, **options: Any) -> Any:
-    filesystem, path = _locate(url)
-    filesystem.invalidate_cache()
-    return retrying(url, lambda: getattr(filesystem, method)(path, *args, **options))
+    def attempt() -> object:
+        filesystem, path = _locate(url)
+        filesystem.invalidate_cache()
+        try:
+            return getattr(filesystem, method)(path, *args, **options)
+        except Exception as error:
+            # On EC2, one slow metadata reply leaves a client without credentials for good.
+            if "Credential" in type(error).__name__:
+                filesystem.clear_instance_cache()
+            raise
+
+    return retrying(url, attempt)
 
 
 def is_folder(url: str) -> bool:
@@ -173,6 +182,11 @@ def write_atomically(url: str, data: bytes) -> None:
         with suppress(OSError):
             filesystem.rm_file(draft)
         raise
+
+
+def upload(local_path: str, url: str) -> None:
+    filesystem, path = _locate(url)
+    retrying(url, lambda: filesystem.put_file(local_path, path))
 
 
 def delete(url: str) -> None:

@@ -1,0 +1,1 @@
+usec_ray/aws/cluster-paper.yaml
