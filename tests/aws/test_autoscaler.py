@@ -26,7 +26,7 @@ POOLS = ["dry", "scarce", "well"]
 
 @pytest.fixture
 def autoscaled_head(tmp_path):
-    """It is set up as the template sets it up, but with a provider that starts local raylets, and refuses as EC2 does."""
+    """Set up as the template does, but with a provider that starts local raylets and refuses as EC2 does."""
     from ray.autoscaler._private.fake_multi_node.node_provider import FAKE_HEAD_NODE_ID
 
     ray.shutdown()
@@ -80,7 +80,8 @@ def autoscaled_head(tmp_path):
     command = [*tool, "start", *options.split(), f"--resources={json.dumps(head)}"]
     with psutil.Popen(command, env=environment, cwd=tmp_path, start_new_session=True) as head:
         try:
-            wait_for(lambda: any(child.name() == "raylet" for child in head.children()), 120)
+            wait_for(lambda: head.poll() is not None or any(c.name() == "raylet" for c in head.children()), 120)
+            assert head.poll() is None
             ray.init(address=f"127.0.0.1:{port}", log_to_driver=False, logging_level="ERROR")
             yield head, f"127.0.0.1:{port}"
         finally:

@@ -149,6 +149,7 @@ def test_rays_provider_launches_the_config(account, name, fitted, monkeypatch):
     )
     for kind in config["available_node_types"].values():
         assert provider.create_node(kind["node_config"], {"ray-node-type": "test"}, 1)
+    provider.terminate_nodes(provider.non_terminated_nodes({}))
     head, *workers = launches
     role = "usec-ray" if name == "cluster.yaml" else "usec-paper"
     assert "InstanceMarketOptions" not in head and head["IamInstanceProfile"] == {"Name": f"{role}-head"}
