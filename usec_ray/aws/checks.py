@@ -61,7 +61,7 @@ def _vcpus_in_use(account: Account, cluster: str, spot: bool) -> int:
         for instance in instances.find(account, None, ["pending", "running"])
         if _STANDARD_FAMILY.match(instance["InstanceType"])
         and (instance.get("InstanceLifecycle") == "spot") == spot
-        and instances.tag(instance, "ray-cluster-name") != cluster
+        and instances.cluster_of(instance) != cluster
     )
 
 
@@ -69,8 +69,7 @@ def check_quotas(account: Account, config: Config, types: dict[str, Json], worke
     def vcpus(kind: Json) -> int:
         return int(types[instance_type(kind)]["VCpuInfo"]["DefaultVCpus"])
 
-    fixed = [kind for kind in config.workers for _ in range(kind.get("min_workers", 0))]
-    nodes = [config.head, *(fixed or [max(config.workers, key=vcpus)] * workers)]
+    nodes = [config.head, *(config.fixed_workers or [max(config.workers, key=vcpus)] * workers)]
     if other := {name for name in map(instance_type, nodes) if not _STANDARD_FAMILY.match(name)}:
         say(f"warning: {', '.join(sorted(other))} has a quota of its own, which is not checked")
     for spot, (market, code) in _QUOTAS.items():

@@ -68,7 +68,7 @@ def _own_live_head(account: Account, keys: Keys, name: str, launching: bool) -> 
 
 
 def _size(config: Config, request: Request) -> int:
-    fixed = sum(kind.get("min_workers", 0) for kind in config.workers)
+    fixed = len(config.fixed_workers)
     workers = int(request.workers or fixed or 6)
     if fixed and workers != fixed:
         raise InputError(f"This template has exactly {fixed} workers. Leave --workers out.")
@@ -81,11 +81,8 @@ def _size(config: Config, request: Request) -> int:
         config.head["resources"] = {**others, "usec_max_workers": most}
         for name, kind in config.kinds.items():
             if kind is not config.head:
-                kind["max_workers"], kind["resources"][POOL + name], config.head["resources"][OFFERS + name] = (
-                    most,
-                    1,
-                    1,
-                )
+                kind["max_workers"] = most
+                kind["resources"][POOL + name] = config.head["resources"][OFFERS + name] = 1
     return workers
 
 
@@ -104,7 +101,7 @@ def _pin_image(account: Account, config: Config, say: Say) -> None:
 
 
 def _idle_limit(config: Config, minutes: float | None) -> str:
-    if "watch-head" not in str(config.data.get("head_start_ray_commands")):
+    if not config.has_watchdog:
         return "warning: this template starts no watchdog, so its machines bill until `usec aws down`"
     if minutes := config.ours.get("idle_minutes", 0) if minutes is None else minutes:
         config.ours["idle_minutes"] = minutes

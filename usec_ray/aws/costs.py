@@ -37,7 +37,7 @@ def tell_costs(account: Account, config: Config, workers: int, say: Say) -> None
         )
         return float((price or 0.0) + _ADDRESS + _DISK_PER_GB * disk_gb)
 
-    fixed = [kind for kind in config.workers for _ in range(kind.get("min_workers", 0))]
+    fixed = config.fixed_workers
     idle = sum(map(hourly, [config.head, *fixed]))
     busy = idle + (workers - len(fixed)) * mean(map(hourly, config.workers))
     without = "".join(f", and without the price of {name}" for name in sorted(unknown))

@@ -15,6 +15,10 @@ def tag(instance: Json, name: str) -> str:
     return next((str(item["Value"]) for item in instance.get("Tags", []) if item["Key"] == name), "")
 
 
+def cluster_of(instance: Json) -> str:
+    return tag(instance, "ray-cluster-name")
+
+
 def is_head(instance: Json) -> bool:
     return tag(instance, "ray-node-type") == "head"
 

@@ -50,7 +50,7 @@ class LiveCluster:
             self._require_own()
             ended = instances.terminate_cluster(account, self.name)
         if not ended and not self._account_is_known:
-            names = {instances.tag(instance, "ray-cluster-name") for instance in instances.find(account, None)}
+            names = set(map(instances.cluster_of, instances.find(account, None)))
             raise InputError(
                 f"There is no machine of {self.name} {where}, so nothing was ended. If you expected some, check "
                 f"AWS_PROFILE, --region and --name. Clusters here: {', '.join(sorted(names - {''})) or 'none'}."

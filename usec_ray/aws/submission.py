@@ -12,6 +12,7 @@ from pathlib import Path
 from usec_ray.errors import InputError, format_bytes
 
 JOBS_FOLDER = "usec-jobs"
+JOB_SERVER = "http://127.0.0.1:8265"
 _MOST_BYTES = 10**8
 _OUTPUTS = ("--out", "--checkpoint", "--report")
 _NEVER_SENT = (".pem", ".pyc", "cluster.yaml")

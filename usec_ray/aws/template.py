@@ -71,6 +71,15 @@ class Config:
         return [kind for kind in self.kinds.values() if kind is not self.head]
 
     @property
+    def fixed_workers(self) -> list[Json]:
+        """The type of each worker that is always up."""
+        return [kind for kind in self.workers for _ in range(kind.get("min_workers", 0))]
+
+    @property
+    def has_watchdog(self) -> bool:
+        return "watch-head" in str(self.data.get("head_start_ray_commands"))
+
+    @property
     def machines(self) -> list[Json]:
         return [kind["node_config"] for kind in self.kinds.values()]
 

@@ -16,7 +16,6 @@ from usec_ray.cli.common import matrix_bytes, option
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.policy import DEFAULT_REPLICAS
 
-_JOB_SERVER = "http://127.0.0.1:8265"
 _PATH = click.Path(path_type=Path)
 _PASSING_ON = {"ignore_unknown_options": True, "allow_interspersed_args": False}
 
@@ -66,7 +65,7 @@ def _up(config: Path, template: Path | None, bucket: str, size: str | None, **va
 
 
 def _submit(config: Path, down_after: bool, arguments: tuple[str, ...]) -> int:
-    from usec_ray.aws.submission import JOBS_FOLDER, Submission
+    from usec_ray.aws.submission import JOB_SERVER, JOBS_FOLDER, Submission
     from usec_ray.aws.template import Config
 
     _require_config(config)
@@ -77,10 +76,10 @@ def _submit(config: Path, down_after: bool, arguments: tuple[str, ...]) -> int:
     )
     cluster = Config.read(config)
     submission = Submission.of(list(arguments), cluster.ours.get("bucket", "BUCKET"))
-    if "watch-head" not in str(cluster.data.get("head_start_ray_commands")):
+    if not cluster.has_watchdog:
         if down_after or submission.folder:
             raise InputError(f"{cluster.name} has no watchdog, which this needs. Launch it again with `usec aws up`.")
-        return _on_head(config, "ray", "job", "submit", "--address", _JOB_SERVER, "--", *submission.command)
+        return _on_head(config, "ray", "job", "submit", "--address", JOB_SERVER, "--", *submission.command)
     if down_after and "bucket" not in cluster.ours:
         raise InputError(f"{config} names no bucket to keep the results in. Launch the cluster with `usec aws up`.")
     options = ["--down-after"] * down_after
@@ -95,8 +94,10 @@ def _submit(config: Path, down_after: bool, arguments: tuple[str, ...]) -> int:
 
 
 def _job(config: Path, arguments: tuple[str, ...]) -> int:
+    from usec_ray.aws.submission import JOB_SERVER
+
     _require_config(config)
-    return _on_head(config, "ray", "job", *arguments, "--address", _JOB_SERVER)
+    return _on_head(config, "ray", "job", *arguments, "--address", JOB_SERVER)
 
 
 def _down(config: Path, name: str | None, region: str | None) -> None:

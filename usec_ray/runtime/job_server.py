@@ -12,16 +12,15 @@ from pathlib import Path
 from ray.job_submission import JobSubmissionClient
 
 from usec_ray.aws.head import SubmittedJob
-from usec_ray.aws.submission import JOBS_FOLDER
+from usec_ray.aws.submission import JOB_SERVER, JOBS_FOLDER
 
-ADDRESS = "http://127.0.0.1:8265"
 _POLL_S = 1.0
 
 
 class RayJobs:
     @cached_property
     def _client(self) -> JobSubmissionClient:
-        return JobSubmissionClient(ADDRESS)
+        return JobSubmissionClient(JOB_SERVER)
 
     def jobs(self) -> list[SubmittedJob]:
         return [
