@@ -25,6 +25,8 @@ class Policy:
         solver: "highs" keeps a warm-started model. "cvxpy" states the problem as the paper does.
         evict_after_s: Silence after which a worker is ended and replaced.
         wait_timeout_s: How long a step waits for workers, or for storage that fails, before it gives up.
+        channel: "auto" sends steps over sockets of their own wherever a worker can be reached. "ray" keeps
+            them on Ray's calls.
     """
 
     balance: Literal["speed", "equal"] = "speed"
@@ -34,10 +36,12 @@ class Policy:
     solver: Literal["highs", "cvxpy"] = "highs"
     evict_after_s: float = 15.0
     wait_timeout_s: float = 600.0
+    channel: Literal["auto", "ray"] = "auto"
 
     def __post_init__(self) -> None:
         require_choice("balance", self.balance, ("speed", "equal"))
         require_choice("solver", self.solver, ("highs", "cvxpy"))
+        require_choice("channel", self.channel, ("auto", "ray"))
         if require_number("gamma", self.gamma, zero=True) > 1:
             raise InputError(f"gamma must be between 0 and 1, not {self.gamma!r}.")
         require_number("evict_after_s", self.evict_after_s)

@@ -3,14 +3,14 @@ import logging
 import os
 import platform
 
-from bench import calm, emulated, fitting, harness, memory, modelled, reading, troubled
+from bench import calm, emulated, fitting, harness, memory, modelled, reading, shaped, troubled
 
 CASES = {
     function.__name__.replace("_", "-"): function
-    for module in (emulated, calm, fitting, reading, troubled, modelled, memory)
+    for module in (emulated, calm, fitting, reading, troubled, shaped, modelled, memory)
     for function in module.CASES
 }
-LONG = ["long-run", "reading-large"]
+LONG = ["long-run", "reading-large", "shaped"]
 
 listing = "\n".join(f"  {name:16} {function.__doc__}" for name, function in CASES.items())
 parser = argparse.ArgumentParser("scripts/benchmark", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)

@@ -11,17 +11,18 @@ import scipy.sparse as sp
 
 from bench import peers
 from bench.harness import in_job, iterate, race, random_matrix, say, scratch, spread, start_ray
-from usec_ray import ElasticMatrix
+from usec_ray import ElasticMatrix, Policy
 
 
 def dense() -> None:
-    """6,000 x 6,000 float64, two workers, a step inside a job."""
+    """6,000 x 6,000 float64, two workers."""
     start_ray()
     x, steps = random_matrix(6000, 6000), 60
     with scratch() as folder, ElasticMatrix(x, workers=2) as matrix, peers.bare_ray(x, 2) as bare:
         np.save(folder / "x.npy", x)
         contenders = {
-            "usec-ray": lambda: in_job(matrix, steps),
+            "usec-ray, from the caller": lambda: iterate(matrix.dot, 6000, steps),
+            "usec-ray, inside a job": lambda: in_job(matrix, steps),
             "bare Ray actors": lambda: iterate(bare, 6000, steps),
             "mpi4py": lambda: peers.mpi(folder, 2, "product", steps),
             "NumPy, all cores": lambda: iterate(x.dot, 6000, steps),
@@ -98,10 +99,15 @@ def small() -> None:
     """The fixed cost of a step: 100 x 100, two workers."""
     start_ray()
     x, steps = random_matrix(100, 100), 100
-    with ElasticMatrix(x, workers=2) as matrix, peers.bare_ray(x, 2) as bare:
+    with (
+        ElasticMatrix(x, workers=2) as matrix,
+        ElasticMatrix(x, workers=2, policy=Policy(channel="ray")) as on_ray,
+        peers.bare_ray(x, 2) as bare,
+    ):
         contenders = {
-            "usec-ray, inside a job": lambda: in_job(matrix, steps),
             "usec-ray, from the caller": lambda: iterate(matrix.dot, 100, steps),
+            "usec-ray, inside a job": lambda: in_job(matrix, steps),
+            'usec-ray, channel="ray"': lambda: iterate(on_ray.dot, 100, steps),
             "bare Ray actors": lambda: iterate(bare, 100, steps),
         }
         race(contenders, iterate(x.dot, 100, steps)[1])

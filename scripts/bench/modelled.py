@@ -7,11 +7,11 @@ import threading
 import time
 from collections.abc import Callable
 from statistics import fmean, median
+from typing import Any
 
 import numpy as np
-import ray
 
-from bench.harness import checked, in_job, iterate, random_matrix, say, spread, start_ray
+from bench.harness import Iterating, checked, in_job, iterate, random_matrix, say, spread, start_ray
 from usec_ray import ElasticMatrix, Emulation, Policy
 from usec_ray.control.setup import Setup
 from usec_ray.planning.by_speed import LayoutTimer, Machines, place_by_speed
@@ -19,6 +19,7 @@ from usec_ray.planning.loads import CvxpySolver, LoadProblem
 from usec_ray.planning.placement import make_layout
 from usec_ray.planning.planner import Planner
 from usec_ray.planning.rows import RowWork, Span
+from usec_ray.runtime.channel.staging import STRAIGHT_BYTES
 from usec_ray.simulation.forecast import Scenario, forecast
 from usec_ray.simulation.simulator import Costs, Simulator
 
@@ -79,31 +80,24 @@ def placement() -> None:
         say(f"N = {workers}, after a loss, auto over cyclic", f"{auto_loss / cyclic_loss:.2f}x")
 
 
-def _driver_costs() -> tuple[float, float, float]:
-    """Measured: the driver's processor time per call, per byte received, and control's share per call."""
+def _driver_costs() -> tuple[float, float]:
+    """Measured: the driver's processor time for each call, with control's part, and for each byte of a reply."""
     start_ray()
 
-    @ray.remote(num_cpus=0, enable_task_events=False)
-    class Echo:
-        def reply(self, size: int) -> bytes:
-            return bytes(size)
+    class Spending(Iterating):
+        def step(self, matrix: Any, _: None) -> list[float]:
+            def cpu_per_call_s(size: int, steps: int) -> float:
+                started = time.process_time()
+                for _ in range(steps):
+                    matrix.T @ np.ones((matrix.shape[0], size))
+                return (time.process_time() - started) / steps / workers
 
-    actor = Echo.remote()
+            return [median(cpu_per_call_s(size, steps) for _ in range(5)) for size, steps in ((1, 100), (500, 5))]
 
-    def cpu_per_call_s(size: int) -> float:
-        ray.get(actor.reply.remote(size))
-        started = time.process_time()
-        for _ in range(20):
-            for future in [actor.reply.remote(size).future() for _ in range(20)]:
-                future.result()
-        return (time.process_time() - started) / 400
-
-    call_s, sim = cpu_per_call_s(10), _simulator(300, Costs(heartbeat_s=None))
-    byte_s = max(0.0, cpu_per_call_s(2**22) - call_s) / 2**22
-    started = time.process_time()
-    for _ in range(10):
-        sim.step()
-    return call_s, byte_s, (time.process_time() - started) / 3000
+    workers = 12
+    with ElasticMatrix(random_matrix(120, 500), workers=workers, replicas=1, policy=Policy(hedge=False)) as matrix:
+        small_s, large_s = matrix.run(Spending(1)).state
+    return small_s, (large_s - small_s) / (8 * 500 * 500)
 
 
 def _simulator(workers: int, costs: Costs) -> Simulator:
@@ -115,36 +109,35 @@ def _simulator(workers: int, costs: Costs) -> Simulator:
 
 def scale() -> None:
     """Simulated with measured driver costs: each worker computes on 5 GB a step, over 10 Gbit/s links."""
-    call_s, byte_s, control_s = _driver_costs()
-    say(
-        "measured in the driver",
-        f"{1e3 * call_s:.2f} ms a call, {1e3 * control_s:.3f} ms of control, {1e9 * byte_s:.2f} ns a byte",
-    )
-    byte_s, each_s = max(byte_s, 8 / 10e9), (call_s + control_s) / 2
+    call_s, byte_s = _driver_costs()
+    say("measured in the driver", f"{1e3 * call_s:.3f} ms a call, {1e9 * byte_s:.2f} ns a byte")
+    byte_s, each_s = max(byte_s, 8 / 10e9), call_s / 2
     # Computing time, and the lengths of the vector sent and of each reply. Sparse rows have 50 entries.
     shapes = {
         "tall, 1,000 columns, summed": lambda n: (0.25, 1000, 1000),
         "square, dense": lambda n: (0.25, (5e9 * n / 8) ** 0.5, (5e9 / n / 8) ** 0.5),
-        "square, sparse": lambda n: (1.0, 5e9 * n / 600, 5e9 / 600),
+        "square, sparse, scattered": lambda n: (1.0, 5e9 * n / 600, 5e9 / 600),
+        "square, sparse, banded": lambda n: (1.0, 5e9 / 600, 5e9 / 600),
     }
     for name, shape in shapes.items():
         shares = []
         for workers in (10, 30, 100, 300, 1000):
             compute_s, sent, returned = shape(workers)
-            send_s, receive_s = each_s + 8 * sent * byte_s, each_s + 8 * returned * byte_s
-            # Only ratios matter, and a short virtual step is quick to simulate.
-            unit = compute_s + workers * send_s
+            relayed = 8 * sent >= STRAIGHT_BYTES and "banded" not in name
+            send_s, receive_s = each_s + 8 * sent * byte_s * (not relayed), each_s + 8 * returned * byte_s
             costs = Costs(
-                matrix_s=compute_s * workers / unit,
-                send_s=send_s / unit,
-                receive_s=receive_s / unit,
-                latency_s=5e-4 / unit,
+                matrix_s=compute_s * workers,
+                send_s=send_s,
+                receive_s=receive_s,
+                latency_s=2e-4,
                 heartbeat_s=None,
+                bytes_per_s=1 / byte_s,
+                shared_bytes=int(8 * sent * relayed),
             )
             sim = _simulator(workers, costs)
             started = sim.now
             sim.step()
-            shares.append(f"{workers}: {compute_s / unit / (sim.now - started):.0%}")
+            shares.append(f"{workers}: {compute_s / (sim.now - started):.0%}")
         say(f"{name}: time spent computing", ", ".join(shares))
 
 

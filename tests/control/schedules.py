@@ -121,7 +121,7 @@ def run_schedule(seed):
         rng.choice(["cyclic", "auto", "man", "cyclic" if workers % replicas else "repetition"]),
         replicas,
         rows=rng.choice([1, 5, 97, 6000]),
-        costs=Costs(matrix_s=workers, jitter=0.1, duplicates=0.2),
+        costs=Costs(matrix_s=workers, jitter=0.1, duplicates=0.2, shared_bytes=(0, 10**7)[seed % 2]),
         seed=seed,
         stragglers=rng.randrange(replicas),
         policy=policy,

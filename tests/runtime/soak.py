@@ -41,7 +41,7 @@ def soak(minutes: float) -> None:
             for tenth in range(1, 11):
                 while time.monotonic() < started + 6 * minutes * tenth:
                     for ours, theirs in ((matrix, x), (matrix.T, x.T)):
-                        w = rng.normal(size=(ours.shape[1], rng.choice([1, 30])))  # 30 goes through the store
+                        w = rng.normal(size=(ours.shape[1], rng.choice([1, 40])))
                         np.testing.assert_allclose(ours @ w, theirs @ w, atol=1e-10)
                         products += 1
                 samples.append((own_mb(*named("Driver")), store_mb()))

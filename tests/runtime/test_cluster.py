@@ -17,7 +17,7 @@ from ray.cluster_utils import Cluster
 from usec_ray import ClusterError, ElasticMatrix, InputError, Policy, SymmetricMatrix
 
 pytestmark = [pytest.mark.slow, pytest.mark.own_ray]
-X, WIDE = normal(3000, 200), normal(200, 60, seed=1)  # blocks and replies are far over 100 KB
+X, WIDE = normal(3000, 200), normal(200, 90, seed=1)  # large enough to be relayed from node to node
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -30,9 +31,14 @@ def strike_once(part, arg):
     return len(part.x), (part.x @ WIDE).T @ (part.x @ WIDE)
 
 
+@pytest.fixture(scope="module", params=["auto", pytest.param("ray", marks=pytest.mark.slow)])
+def policy_of(request, local_ray):
+    return partial(Policy, channel=request.param)
+
+
 @pytest.fixture(scope="module")
-def opened(local_ray):
-    policy = Policy(evict_after_s=4)
+def opened(policy_of):
+    policy = policy_of(evict_after_s=4)
     with ElasticMatrix(X, targets=Y, workers=4, replicas=2, placement="cyclic", policy=policy) as matrix:
         yield matrix
 
@@ -54,9 +60,9 @@ def struck_step(matrix, marker, number):
     return matrix.history()[-1], workers[int(marker.read_text())]
 
 
-def test_only_a_killed_workers_rows_are_sent_again(local_ray, tmp_path):
+def test_only_a_killed_workers_rows_are_sent_again(policy_of, tmp_path):
     # With no hedging, a busy machine cannot make a healthy worker look late.
-    with ElasticMatrix(X, workers=3, replicas=2, policy=Policy(hedge=False)) as matrix:
+    with ElasticMatrix(X, workers=3, replicas=2, policy=policy_of(hedge=False)) as matrix:
         step, victim = struck_step(matrix, tmp_path / "marker", signal.SIGKILL)
     assert step.resent == pytest.approx(step.loads[victim.id]) == pytest.approx(1 / 3, abs=0.01)
     assert [event.worker for event in step.events if event.kind in ("lost", "hedge")] == [victim.id]
@@ -124,8 +130,8 @@ def test_a_function_that_crashes_every_worker_ends_in_an_error(matrix):
         matrix.sum_rows(lambda part, _: os._exit(1))
 
 
-def test_the_papers_step_needs_no_hedge_and_no_repair(local_ray, tmp_path):
-    policy = Policy(hedge=False, repair=False)
+def test_the_papers_step_needs_no_hedge_and_no_repair(policy_of, tmp_path):
+    policy = policy_of(hedge=False, repair=False)
     with ElasticMatrix(X, workers=3, stragglers=1, policy=policy) as matrix:
         rows, total = matrix.sum_rows(strike_once, (tmp_path / "marker", signal.SIGSTOP))
         assert rows == 600 and matrix.history()[-1].resent == 0
@@ -138,7 +144,7 @@ def test_the_papers_step_needs_no_hedge_and_no_repair(local_ray, tmp_path):
         assert_allclose(matrix @ WIDE, X @ WIDE)
 
 
-def test_a_changed_or_missing_source_is_never_mixed_in(local_ray, tmp_path):
+def test_a_changed_or_missing_source_is_never_mixed_in(policy_of, tmp_path):
     np.save(path := tmp_path / "x.npy", X)
     stamp = path.stat()
 
@@ -146,7 +152,7 @@ def test_a_changed_or_missing_source_is_never_mixed_in(local_ray, tmp_path):
         np.save(path, x)
         os.utime(path, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
 
-    with ElasticMatrix(path, workers=1, policy=Policy(wait_timeout_s=8)) as matrix:
+    with ElasticMatrix(path, workers=1, policy=policy_of(wait_timeout_s=8)) as matrix:
         rewrite(2 * X)  # the same size and time: only the checksum can tell
         kill(*matrix.workers())
         with pytest.raises(ClusterError, match=r"block 0 \(rows 0 to 600\).*has changed"):
@@ -176,7 +182,7 @@ def test_a_worker_dies_while_loading_and_storage_fails_once(local_ray, tmp_path)
         assert events(matrix, "lost") and (tmp_path / "error").exists()
 
 
-def test_storage_that_fails_in_any_way_or_hangs_is_tried_again(local_ray, tmp_path, caplog):
+def test_storage_that_fails_in_any_way_or_hangs_is_tried_again(policy_of, tmp_path, caplog):
     class Flaky:
         shape = X.shape
 
@@ -187,7 +193,7 @@ def test_storage_that_fails_in_any_way_or_hangs_is_tried_again(local_ray, tmp_pa
                 raise KeyError("try later")
             return X[start:stop]
 
-    with ElasticMatrix(Flaky(), workers=1, policy=Policy(evict_after_s=3)) as matrix:
+    with ElasticMatrix(Flaky(), workers=1, policy=policy_of(evict_after_s=3)) as matrix:
         # A failure on the worker is tried on the head too, so six make three tries.
         for name in [*"abcdef", "hang"]:
             (tmp_path / name).touch()
@@ -215,12 +221,12 @@ def test_a_worker_with_no_memory_leaves_its_rows_to_the_others(matrix):
 
 
 @pytest.mark.parametrize("stuck", [lambda: time.sleep(3600), lambda: all(True for _ in itertools.count())])
-def test_after_ctrl_c_on_a_stuck_function_the_same_workers_go_on(local_ray, tmp_path, stuck):
+def test_after_ctrl_c_on_a_stuck_function_the_same_workers_go_on(policy_of, tmp_path, stuck):
     def interrupt_when_both_are_stuck():
         wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
         os.kill(os.getpid(), signal.SIGINT)
 
-    with ElasticMatrix(X, workers=2) as matrix:
+    with ElasticMatrix(X, workers=2, policy=policy_of()) as matrix:
         pids, before = (
             [worker.pid for worker in matrix.workers()],
             signal.signal(signal.SIGINT, signal.default_int_handler),

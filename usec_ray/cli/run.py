@@ -42,6 +42,7 @@ def _common_options() -> list[click.Parameter]:
         option("--solver", "For the load problem. Default: highs.", type=click.Choice(["highs", "cvxpy"])),
         option("--evict-after evict_after_s", "Seconds of silence. Default: 15.", type=float),
         option("--wait-timeout wait_timeout_s", "Seconds to wait for workers or storage. Default: 600.", type=float),
+        option("--channel", "ray keeps every step on Ray's calls. Default: auto.", type=click.Choice(["auto", "ray"])),
         option("--emulate-speeds", "Slow the workers to these relative speeds.", type=Numbers()),
         option(
             "--emulate-unit",

@@ -35,7 +35,7 @@ from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.telling import tell, waiting_for
 
 _LONGEST_PAUSE_S = 60
-_POLICY = ("balance", "gamma", "hedge", "repair", "solver", "evict_after_s", "wait_timeout_s")
+_POLICY = ("balance", "gamma", "hedge", "repair", "solver", "evict_after_s", "wait_timeout_s", "channel")
 
 
 class Run:

@@ -42,6 +42,8 @@ class Call:
     """Its step failed or was given up."""
     free_by: float = inf
     """Once superseded: until when new work may wait for this call to end."""
+    excused_s: float = 0.0
+    """Added to its deadline, because a relay ahead of it is in trouble."""
 
 
 @dataclass(slots=True, eq=False)
@@ -61,6 +63,8 @@ class WorkerState:
     queued: list[Piece] = field(default_factory=list)
     misses: int = 0
     idle_steps: int = 0
+    poor_relay: bool = False
+    """It was late, or a large argument was slow to reach it."""
 
     def responsive(self, now: float) -> bool:
         return self.call is None or not (self.call.late or now >= self.call.free_by)

@@ -17,7 +17,10 @@ EventKind = (
     Loss
     | Literal["joined", "at risk", "draining", "left", "hedge", "resent", "redundancy"]
     | Literal["copied", "placement", "relay", "waiting", "few copies", "rescue", "memory", "solver", "launch"]
+    | Literal["channel"]
 )
+PIECE_BYTES = 2**16
+"""A large argument is passed on in pieces of this size."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class StepRequested:
     kind: Hashable
     """Steps of one kind are expected to cost the same."""
     summed: bool = False
+    shared_bytes: int = 0
+    """The size of an argument that every worker needs whole, if it is large."""
 
 
 @dataclass(slots=True)
@@ -172,6 +177,18 @@ class Drop:
 
 
 @dataclass(slots=True)
+class Route:
+    """Where a worker gets a large argument. If the source fails, the rest comes from the driver."""
+
+    source: int | None
+    """A worker, or None for the driver."""
+    patience_s: float
+    """The source has failed if it is silent for so long."""
+    limit_s: float
+    """Or if it takes so long in all."""
+
+
+@dataclass(slots=True)
 class Compute:
     worker: int
     call: int
@@ -179,6 +196,7 @@ class Compute:
     work: float
     merge: bool
     """Return one sum for all the spans."""
+    route: Route | None = None
 
 
 @dataclass(slots=True)

@@ -13,6 +13,7 @@ from usec_ray.control.coverage import Coverage, Piece
 from usec_ray.control.deadlines import Deadlines
 from usec_ray.control.fleet import Call, Fleet, Sample, Timing, WorkerState
 from usec_ray.control.plans import Plan, Plans, planner_for, usable_holders
+from usec_ray.control.routes import Routes
 from usec_ray.errors import ClusterError
 from usec_ray.planning.rows import Span
 from usec_ray.planning.speeds import MEASURABLE_S, Measurement
@@ -37,6 +38,7 @@ class _Step:
     overheads_s: list[float] = field(default_factory=list)
     slowest_s: float = 0.0
     resent: float = 0.0
+    routes: Routes | None = None
     shortage: BaseException | None = None
     """The latest report of too little memory."""
 
@@ -77,6 +79,9 @@ class Stepping:
         timing, speeds = Timing(deadlines, now), fleet.relative_speeds()
         step = self._step = _Step(request, plan, timing, Coverage(plan.shares), budget, speeds)
         step.orphans = [piece for piece in step.coverage.roots if not piece.trusted]
+        if request.shared_bytes:
+            takers = [worker for key in plan.loads if (worker := fleet.workers[key]).call is None]
+            step.routes = Routes(fleet, request.step, request.shared_bytes, takers)
         self._assign(step, step.coverage.roots, now)
         for worker in fleet.workers.values():
             worker.idle_steps = 0 if worker.key in plan.loads else worker.idle_steps + 1
@@ -97,6 +102,8 @@ class Stepping:
                 step.measurements[worker.key] = Measurement(call.work, reply.seconds)
                 step.overheads_s.append(max(0.0, now - call.sent_at - reply.seconds))
                 step.slowest_s = max(step.slowest_s, now - call.sent_at)
+                if step.routes is not None:
+                    step.routes.on_reply(worker, step.overheads_s[-1])
             if not call.probe:
                 step.coverage.accept(call.pieces, reply.values, call.merged)
             if not step.coverage.missing:
@@ -170,10 +177,12 @@ class Stepping:
                 due = call.sent_at + max(fleet.policy.wait_timeout_s, 10 * allowed_s)
             else:
                 continue
-            if now < due:
+            if now >= due and call.timing is step.timing and step.routes is not None:
+                call.excused_s = call.excused_s or step.routes.excuse_s(worker, step.timing.deadlines)
+            if now < (due := due + call.excused_s * (call.timing is step.timing)):
                 self.wake_at = min(self.wake_at, due)
                 continue
-            call.late, orphans = True, len(step.orphans)
+            call.late, worker.poor_relay, orphans = True, True, len(step.orphans)
             self._distrust(step, worker, [*call.pieces, *worker.queued])
             worker.queued = []
             if len(step.orphans) > orphans:
@@ -223,7 +232,8 @@ class Stepping:
             budget = max(budget, step.budget)
         merged = step.request.summed and all(piece.exclusive for piece in pieces)
         call = worker.call = Call(next(self._call_ids), step.timing, pieces, work, budget, now, merged, probe)
-        self._fleet.commands.append(m.Compute(worker.key, call.id, [p.span for p in pieces], work, merged))
+        route = None if step.routes is None else step.routes.to(worker, step.timing.deadlines)
+        self._fleet.commands.append(m.Compute(worker.key, call.id, [p.span for p in pieces], work, merged, route))
         self.wake_at = min(self.wake_at, now + step.timing.deadlines.allowed_s(budget, step.timing.pace))
 
     def _probe(self, step: _Step, worker: WorkerState, now: float) -> None:

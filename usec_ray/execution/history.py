@@ -96,8 +96,6 @@ class Totals:
 
 
 class History:
-    """One thread adds events and one adds steps. A copy of either is made in a single call, so it is safe."""
-
     def __init__(self, workers: int) -> None:
         self.recent: deque[StepRecord] = deque(maxlen=max(20, min(1000, 50_000 // workers)))
         self.overview = EvenSample[StepRecord](256)

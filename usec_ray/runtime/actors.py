@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from usec_ray.runtime.cluster import full_store, put
+from usec_ray.runtime.cluster import full_store, put, this_node
 
 if TYPE_CHECKING:
     from ray import ObjectRef
@@ -34,7 +34,7 @@ class Actor(Generic[A]):
     @staticmethod
     def start(kind: type[S], node_id: str | None = None, **options: object) -> Actor[S]:
         """By default on this node. No CPU is reserved, so that more workers than cores can run."""
-        strategy = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
+        strategy = NodeAffinitySchedulingStrategy(node_id or this_node(), soft=False)
         plain: type = kind
         remote = _remote_class(plain).options(scheduling_strategy=strategy, enable_task_events=False, **options)
         return Actor(remote.remote())

@@ -19,14 +19,16 @@ from usec_ray.execution.job import RunOptions
 from usec_ray.kernels.views import row_view
 from usec_ray.pacing import FIRST_REMINDER_S, Reminders
 from usec_ray.runtime.actors import Actor
-from usec_ray.runtime.channel import PreparedStep, ask_driver
+from usec_ray.runtime.channel.first_hop import ToDriver
+from usec_ray.runtime.channel.messages import PreparedStep
 from usec_ray.runtime.cluster import Connection, full_store, put
 from usec_ray.runtime.driver import Driver, Spec
 from usec_ray.runtime.fetching import BlockSupply
+from usec_ray.runtime.frames import Parts
 from usec_ray.runtime.inbox import first_line
 from usec_ray.runtime.job_matrix import Description
 from usec_ray.runtime.printing import replay
-from usec_ray.runtime.wire import Packed, opened, pack
+from usec_ray.runtime.wire import Packed, opened, pack, packed, unpacked
 from usec_ray.sources.dataset import Dataset
 from usec_ray.steps.operation import Operation, RowFunction
 from usec_ray.telling import tell, waiting_for
@@ -76,6 +78,7 @@ class Client:
         self._connection: Connection | None = connection
         self._driver: Actor[Driver] | None = None
         self._numbers = count()
+        self._channel = ToDriver(self._apply_through_ray, lambda: self._look(None))
         self._events_seen = self._warnings_seen = 0
 
     def open(self, data: Dataset, setup: Setup, emulation: Emulation | None, observer: Observer | None) -> None:
@@ -84,7 +87,7 @@ class Client:
         description = Description(source.shape, source.dtype, data.targets is not None, data.columns, data.classes)
         with waiting_for(f"to copy {source.name} into Ray's object store"):
             spec = Spec(description, put(data.labels()), setup, _supply(data, setup), emulation)
-        self._answer(self._live().call(Driver.open, spec))
+        self._channel.connect(self._answer(self._live().call(Driver.open, spec)))
         opened(self._wait(self._live().call(Driver.wait_until_ready), lambda: self._look(observer), bool(observer)))
         self._look(observer)
 
@@ -160,17 +163,18 @@ class Client:
         with suppress(ClusterError):
             self._live().call(Driver.abandon, number)
 
-    def apply(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
+    def _apply_through_ray(self, request: Parts) -> Parts:
         number = next(self._numbers)
+        ref = self._live().call(Driver.apply, number, packed(request))
+        try:
+            return unpacked(self._wait(ref, lambda: self._look(None)))
+        except BaseException:
+            self._abandon(number)
+            raise
 
-        def wait(ref: ray.ObjectRef[Packed]) -> Packed:
-            try:
-                return self._wait(ref, lambda: self._look(None))
-            except BaseException:
-                self._abandon(number)
-                raise
-
-        value, warnings = ask_driver(self._live(), number, PreparedStep.of(operation, arg, function), wait)
+    def apply(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
+        self._live()
+        value, warnings = self._channel.ask(PreparedStep.of(operation, arg, function))
         if warnings != self._warnings_seen:
             self._warnings_seen = warnings
             self._look(None)
@@ -192,14 +196,14 @@ class Client:
 
         try:
             ref = self._live().call(Driver.run, number, job, pack(options))
-            packed = self._wait(ref, look, often=bool(observer or keeper))
+            outcome = self._wait(ref, look, often=bool(observer or keeper))
         except BaseException:
             self._abandon(number)
             raise
         finally:
             with suppress(ClusterError):  # A result that has arrived is not given up with its driver.
                 self._look(observer, number, keeper, last=True, timeout_s=_LAST_LOOK_S)
-        fields: dict[str, object] = opened(packed)
+        fields: dict[str, object] = opened(outcome)
         return fields
 
     def close(self) -> None:
@@ -214,4 +218,5 @@ class Client:
                     self._driver.kill()
         finally:
             self._connection = self._driver = None
+            self._channel.close()
             connection.release()

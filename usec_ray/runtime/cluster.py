@@ -109,6 +109,14 @@ def remote_address(address: str | None) -> str | None:
     return None if address == "local" else address
 
 
+def this_node() -> str:
+    return str(ray.get_runtime_context().get_node_id())
+
+
+def node_address() -> str:
+    return str(_ray.util.get_node_ip_address())
+
+
 def is_connected() -> bool:
     return bool(ray.is_initialized())
 

@@ -23,13 +23,14 @@ from usec_ray.runtime import cluster
 from usec_ray.runtime.actors import in_group
 from usec_ray.runtime.autoscaler_log import AutoscalerLog
 from usec_ray.runtime.autoscaling import NodeRequest
-from usec_ray.runtime.channel import FromCaller, Outcome, PreparedStep
+from usec_ray.runtime.channel.door import Address, new_secret
+from usec_ray.runtime.channel.first_hop import FromCaller
 from usec_ray.runtime.engine import Engine
 from usec_ray.runtime.fetching import BlockSupply
 from usec_ray.runtime.job_matrix import Description, JobMatrix
 from usec_ray.runtime.printing import Capture, Printed
 from usec_ray.runtime.reading import Wanted, read_first_range
-from usec_ray.runtime.wire import Packed, guarded, pack, unpack
+from usec_ray.runtime.wire import Packed, guarded, pack, packed, unpack, unpacked
 from usec_ray.sources.base import Source
 
 
@@ -61,11 +62,12 @@ class _CallerRequest:
 class Driver:
     RAY_OPTIONS: ClassVar = {"max_concurrency": 16, "concurrency_groups": {"control": 4, "relay": 2}}
 
-    def open(self, spec: Spec) -> None:
+    def open(self, spec: Spec) -> tuple[Address, bytes] | None:
         """Not the constructor, whose arguments Ray would keep for as long as it remembers the actor."""
-        self._spec, self._engine = spec, Engine(spec.setup, spec.supply, spec.emulation)
+        secret = None if spec.setup.policy.channel == "ray" else new_secret()
+        self._spec, self._engine = spec, Engine(spec.setup, spec.supply, spec.emulation, secret)
         self._requests: dict[int, _CallerRequest] = {}
-        self._channel = FromCaller(self._perform)
+        self._channel = FromCaller(self._engine, secret)
         self._runs: dict[int, _CallerRequest] = {}
         """Until the caller has had its last report on each."""
         self._last_run: _CallerRequest | None = None
@@ -73,6 +75,7 @@ class Driver:
         self._source: Source | None = None
         self._node_request = NodeRequest() if spec.setup.autoscaled else None
         threading.Thread(target=self._watch_cluster, name="usec-nodes", daemon=True).start()
+        return self._channel.door
 
     def _watch_cluster(self) -> None:
         log: AutoscalerLog | None = None
@@ -103,19 +106,16 @@ class Driver:
     def wait_until_ready(self) -> Packed:
         return guarded(self._engine.started.result)
 
-    def apply(self, message: Packed) -> Packed:
-        return self._channel.answer(message)
-
-    def _perform(self, number: int, step: PreparedStep) -> Outcome:
+    def apply(self, number: int, message: Packed) -> Packed:
         with self._request(number) as request:
-            return Outcome(self._engine.step(step, request.abandoned), self._engine.warnings)
+            return packed(self._channel.answer(unpacked(message), request.abandoned))
 
     def run(self, number: int, job: Packed, options: Packed) -> Packed:
         """Return the result's fields."""
 
         def run_job() -> dict[str, object]:
-            settings: RunOptions = unpack(options, copy=True)
-            request.run = JobRun(unpack(job, copy=True), settings, abandoned=request.abandoned)
+            settings: RunOptions = unpack(options, own=True)
+            request.run = JobRun(unpack(job, own=True), settings, abandoned=request.abandoned)
             self._last_run, spec = request, self._spec
             matrix = JobMatrix(spec.description, self._engine, request.abandoned, lambda: ray.get(spec.labels))
             return request.run.run(matrix, lambda state: pack(state, "The job's state"))

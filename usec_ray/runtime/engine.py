@@ -5,11 +5,12 @@ from __future__ import annotations
 import threading
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
-from queue import Empty
+from queue import SimpleQueue
 from typing import TypeVar
 
 from usec_ray.control import messages as m
@@ -19,8 +20,10 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
-from usec_ray.runtime.channel import Order, PreparedStep, Reply, ToWorkers
-from usec_ray.runtime.cluster import StoreFull
+from usec_ray.runtime.channel.messages import Order, PreparedStep, Reply
+from usec_ray.runtime.channel.staging import StagedStep
+from usec_ray.runtime.channel.to_workers import Request, ToWorkers
+from usec_ray.runtime.cluster import StoreFull, this_node
 from usec_ray.runtime.emulator import Emulator
 from usec_ray.runtime.fetching import BlockSupply, Fetching
 from usec_ray.runtime.inbox import Inbox
@@ -33,68 +36,62 @@ _LONGEST_BACKLOG_S = 0.25
 
 
 @dataclass
-class _RunningStep:
-    """A step that some thread is waiting for."""
-
-    prepared: PreparedStep
+class _AskedStep:
+    staged: StagedStep
     abandoned: threading.Event
-    outcome: Future[tuple[list[object], StepRecord]] = field(default_factory=Future)
-    step: int = 0
+    done: Callable[[object], object]
+    """Gets the value, or the exception."""
     marks: list[float] = field(default_factory=list)
-    """When it was asked for, planned and sent."""
+    """When it was begun, planned and sent."""
     slots: dict[int, int] = field(default_factory=dict)
 
 
 class Engine:
-    def __init__(self, setup: Setup, supply: BlockSupply, emulation: Emulation | None) -> None:
+    def __init__(self, setup: Setup, supply: BlockSupply, emulation: Emulation | None, secret: bytes | None) -> None:
         self._opened_at = time.monotonic()
         self._controller = Controller(setup, self._opened_at)
         self.history = History(setup.workers)
         self.started: Future[None] = Future()
         self.warnings = 0
-        self._inbox = Inbox()
-        self._channel = ToWorkers(self._inbox)
-        self._pool = Pool(self._inbox, self._tell, setup.policy.evict_after_s)
-        self._fetching = Fetching(self._inbox, self._pool, self._tell, self._record, supply)
+        self.inbox = Inbox()
+        self._channel = ToWorkers(self.inbox, secret, self._record)
+        self._node = this_node()
+        self._pool = Pool(self.inbox, self._tell, setup.policy.evict_after_s)
+        self._fetching = Fetching(self.inbox, self._pool, self._tell, self._record, supply, len(setup.layout))
         self._emulator = None if emulation is None else Emulator(emulation, setup.workers)
-        self._running: _RunningStep | None = None
+        self._running: _AskedStep | None = None
+        self._waiting: deque[_AskedStep] = deque()
         self._steps = 0
-        self._one_step = threading.Lock()
         self._ended: Exception | None = None
         threading.Thread(target=self._run, name="usec-engine", daemon=True).start()
 
     # Called from any thread.
 
     def post(self, news: m.News) -> None:
-        self._inbox.put(lambda: self._tell(news))
+        self.inbox.put(lambda: self._tell(news))
 
     def on_nodes(self, nodes: Sequence[m.Node]) -> None:
-        self._inbox.put(lambda: self._pool.on_nodes(nodes))
+        self.inbox.put(lambda: self._pool.on_nodes(nodes))
         self.post(m.NodesSeen(nodes))
 
     def ask(self, question: Callable[[], T]) -> T:
         answer: Future[T] = Future()
-        self._inbox.put(lambda: answer.set_result(question()))
+        self.inbox.put(lambda: answer.set_result(question()))
         return answer.result(timeout=120)
 
     def step(self, prepared: PreparedStep, abandoned: threading.Event) -> object:
-        with self._one_step:
-            asked_at = time.monotonic()
-            running = _RunningStep(self._channel.stage(prepared), abandoned, marks=[asked_at])
-            self._inbox.put(lambda: self._begin(running))
-            values, record = running.outcome.result()
-            finished_at = time.monotonic()
-            value = combine(prepared.operation, values)
-            record.phases["combine"] = time.monotonic() - finished_at
-            self.history.add_step(record)
-            return value
+        outcome: SimpleQueue[object] = SimpleQueue()
+        self.inbox.put(partial(self.submit, prepared, abandoned, outcome.put))
+        if isinstance(value := outcome.get(), BaseException):
+            raise value
+        return value
 
     def drop_abandoned(self) -> None:
         def drop() -> None:
             if self._running is not None and self._running.abandoned.is_set():
-                self._tell(m.StepAbandoned(self._running.step, Interrupted()))
+                self._tell(m.StepAbandoned(self._running.staged.number, Interrupted()))
 
-        self._inbox.put(drop)
+        self.inbox.put(drop)
 
     def close(self) -> None:
         def stop_all() -> None:
@@ -105,6 +102,11 @@ class Engine:
         self.ask(stop_all)
 
     # Everything below runs on the engine's thread.
+
+    def submit(self, prepared: PreparedStep, abandoned: threading.Event, done: Callable[[object], object]) -> None:
+        """Steps run one at a time. `done` gets the value or the exception."""
+        self._steps += 1
+        self._waiting.append(_AskedStep(StagedStep(self._steps, prepared, self._fetching.footprints), abandoned, done))
 
     def summary(self) -> m.Summary:
         return self._controller.summary()
@@ -129,40 +131,42 @@ class Engine:
                 self._end(ClusterError(f"The driver failed, which is a bug in usec-ray:\n{traceback.format_exc()}"))
 
     def _turn(self) -> None:
+        if self._waiting and self._running is None:
+            return self._begin(self._waiting.popleft())
         wait_s = 1.0 if self._ended else self._controller.wake_at - time.monotonic()
-        try:
-            # Replies that are in come before deadlines, or a busy driver would blame the workers.
-            if wait_s < -_LONGEST_BACKLOG_S:
-                raise Empty
-            task = self._inbox.get(timeout=max(0.0, wait_s))
-        except Empty:
-            return self._tell(m.TimePassed())
-        task()
+        # Replies that are in come before deadlines, or a busy driver would blame the workers.
+        if wait_s >= -_LONGEST_BACKLOG_S and (task := self.inbox.get(max(0.0, wait_s))):
+            task()
+        else:
+            self._tell(m.TimePassed())
 
     def _end(self, error: Exception) -> None:
         self._ended = self._ended or error
         if not self.started.done():
             self.started.set_exception(self._ended)
         if self._running is not None:
-            self._running.outcome.set_exception(self._ended)
-            self._running = None
+            self._conclude(self._ended)
+
+    def _conclude(self, outcome: object) -> None:
+        running, self._running = self._running, None
+        assert running is not None
+        running.done(outcome)
 
     def _tell(self, news: m.News) -> None:
         if self._ended is None:
             self._obey(self._controller.handle(news, time.monotonic()))
 
-    def _begin(self, running: _RunningStep) -> None:
+    def _begin(self, running: _AskedStep) -> None:
+        self._running, step = running, running.staged
         if self._ended is not None or running.abandoned.is_set():
-            return running.outcome.set_exception(self._ended or Interrupted())
-        self._steps += 1
-        self._running, running.step = running, self._steps
+            return self._conclude(self._ended or Interrupted())
+        running.marks.append(time.monotonic())
         if self._emulator is not None:
-            victim = self._emulator.begin_step(running.step, [worker.key for worker in self.summary().workers])
+            victim = self._emulator.begin_step(step.number, [worker.key for worker in self.summary().workers])
             if victim is not None:
                 self._pool.handles[victim].actor.call(Worker.preempt)
-        commands = self._controller.handle(
-            m.StepRequested(running.step, running.prepared.kind, running.prepared.operation.summed), time.monotonic()
-        )
+        request = m.StepRequested(step.number, step.prepared.kind, step.prepared.operation.summed, step.shared_bytes)
+        commands = self._controller.handle(request, time.monotonic())
         running.marks.append(time.monotonic())
         self._obey(commands)
         running.marks.append(time.monotonic())
@@ -176,18 +180,16 @@ class Engine:
                 case m.FinishStep():
                     self._finish(command)
                 case m.FailStep(error=error):
-                    assert self._running is not None
-                    self._running.outcome.set_exception(error)
-                    self._running = None
+                    self._conclude(error)
                 case m.Cancel(worker=key, call=call, force=force):
                     self._channel.cancel(key, call, force, partial(self._tell, m.Replied(key, call, 0.0, None, 0.0)))
                 case m.Fetch():
                     self._fetching.fetch(command)
                 case m.Drop(worker=key, block=block):
                     self._fetching.drop(key, block)
-                case m.StartWorker(worker=key):
+                case m.StartWorker(worker=key, slot=slot, node=node):
                     self._pool.start(command)
-                    self._channel.connect(key, self._pool.handles[key].actor)
+                    self._channel.connect(key, self._pool.handles[key].actor, slot, node == self._node)
                 case m.StopWorker(worker=key):
                     self._pool.stop(key)
                     self._channel.disconnect(key)
@@ -211,23 +213,36 @@ class Engine:
             self._tell(m.Replied(key, call, reply.seconds, reply.values, reply.progress))
 
         # After any other error nobody knows what state the worker is in, so it is replaced as well.
-        self._channel.send(key, self._running.prepared, order, replied, lambda error: self._pool.on_error(key, error))
+        on_broken = partial(self._pool.on_error, key)
+        self._channel.send(key, Request(self._running.staged, order, command.route, replied, on_broken))
 
     def _finish(self, finished: m.FinishStep) -> None:
-        running, self._running, now = self._running, None, time.monotonic()
+        running, now = self._running, time.monotonic()
         assert running is not None
         asked_at, planned_at, sent_at = running.marks
-        name, code = running.prepared.operation_name, running.prepared.code
+        prepared = running.staged.prepared
+        name, code = prepared.operation_name, prepared.code
+        try:
+            value = combine(prepared.operation, [value for _, value in finished.parts])
+        except Exception as error:
+            return self._conclude(error)
+        combined_at = time.monotonic()
+        self._conclude(value)
 
         def by_id(values: dict[int, float]) -> dict[int, float]:
             return {running.slots[key]: value for key, value in values.items() if key in running.slots}
 
         record = StepRecord(
-            running.step,
+            finished.step,
             name if code is None else f"{name}({code.name})",
             asked_at - self._opened_at,
             now - asked_at,
-            {"plan": planned_at - asked_at, "send": sent_at - planned_at, "wait": now - sent_at},
+            {
+                "plan": planned_at - asked_at,
+                "send": sent_at - planned_at,
+                "wait": now - sent_at,
+                "combine": combined_at - now,
+            },
             by_id(finished.loads),
             by_id(finished.speeds),
             by_id(finished.busy_s),
@@ -235,7 +250,7 @@ class Engine:
             self.history.take_unfiled(),
             self._emulator is not None,
         )
-        running.outcome.set_result(([value for _, value in finished.parts], record))
+        self.history.add_step(record)
 
     def _record(self, notice: m.Notice) -> None:
         event = Event(time.monotonic() - self._opened_at, notice.kind, notice.slot, notice.message)

@@ -23,6 +23,7 @@ from usec_ray.runtime.reading import Receipt, RowServer, Wanted
 from usec_ray.runtime.wire import Failure, Packed
 from usec_ray.runtime.worker import Worker
 from usec_ray.sources.base import SourceChanged, SourceFailed
+from usec_ray.steps.columns import Footprint, Footprints
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Fetching:
         tell: Callable[[m.News], None],
         notify: Callable[[m.Notice], None],
         supply: BlockSupply,
+        blocks: int,
     ) -> None:
         self._inbox, self._pool, self._tell, self._notify, self._supply = inbox, pool, tell, notify, supply
         self._driver = Actor[RowServer](ray.get_runtime_context().current_actor)
@@ -50,6 +52,7 @@ class Fetching:
         self._copies: dict[int, dict[int, tuple[ray.ObjectRef[Rows], int]]] = {}
         """By worker and block: the object, and the id of this copy of it."""
         self._checksums: dict[int, int] = {}
+        self.footprints = Footprints(blocks)
         self._copy_ids = count()
         self._relayed = False
 
@@ -72,8 +75,15 @@ class Fetching:
             copy_id, targets = next(self._copy_ids), self._supply.targets
             self._copies.setdefault(key, {})[block] = ref, copy_id
             refs = [ref, targets[block]] if targets else [ref]
-            held = self._pool.handles[key].actor.call(Worker.hold, block, copy_id, start, refs, command.timeout_s)
-            self._inbox.when_done(held, lambda _: self._tell(m.Fetched(key, block)), fail)
+            actor, survey = self._pool.handles[key].actor, block not in self.footprints
+
+            def held(footprint: Footprint | None) -> None:
+                if survey:
+                    self.footprints.add(block, footprint)
+                self._tell(m.Fetched(key, block))
+
+            holding = actor.call(Worker.hold, block, copy_id, start, refs, command.timeout_s, survey)
+            self._inbox.when_done(holding, held, fail)
 
         def check(receipt: Receipt | Failure, ref: ray.ObjectRef[Rows]) -> None:
             if isinstance(receipt, Failure):

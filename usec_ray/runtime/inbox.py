@@ -1,11 +1,14 @@
-"""The queue that feeds the driver's one deciding thread."""
+"""All that the driver's one deciding thread waits for: tasks from other threads, and sockets."""
 
 from __future__ import annotations
 
+import selectors
+import socket
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
-from queue import SimpleQueue
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -15,7 +18,31 @@ T = TypeVar("T")
 Task = Callable[[], object]
 
 
-class Inbox(SimpleQueue[Task]):
+class Inbox:
+    def __init__(self) -> None:
+        self.selector = selectors.DefaultSelector()
+        """The data of each socket is the task to run when it is ready."""
+        self._posted: deque[Task] = deque()
+        self._due: deque[Task] = deque()
+        self._bell, self._ear = socket.socketpair()
+        self._bell.setblocking(False)
+        self.selector.register(self._ear, selectors.EVENT_READ)
+
+    def put(self, task: Task) -> None:
+        """From any thread."""
+        self._posted.append(task)
+        with suppress(BlockingIOError):
+            self._bell.send(b"!")
+
+    def get(self, timeout_s: float) -> Task | None:
+        for key, _ in () if self._due else self.selector.select(timeout_s):
+            if key.fileobj is self._ear:
+                self._ear.recv(4096)
+                self._due.extend(self._posted.popleft() for _ in range(len(self._posted)))
+            else:
+                self._due.append(key.data)
+        return self._due.popleft() if self._due else None
+
     def when_done(
         self, ref: ObjectRef[T], on_value: Callable[[T], object], on_error: Callable[[Exception], object]
     ) -> None:

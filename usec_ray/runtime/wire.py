@@ -1,7 +1,4 @@
-"""How values, functions and errors travel between processes.
-
-Ray moves `bytes` faster than anything that it has to serialise itself, so small values go as bytes.
-"""
+"""How values, functions and errors travel between processes: as a pickle, and its arrays beside it."""
 
 from __future__ import annotations
 
@@ -23,9 +20,10 @@ from ray import cloudpickle
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.kernels.views import Array
 from usec_ray.runtime.cluster import inline_bytes
+from usec_ray.runtime.frames import Parts, framed, size_of, unframed
 
-Packed = bytes | tuple[bytes, list[Array]]
-"""Bytes if it fits in a message. Otherwise a pickle and its arrays, for the object store to map."""
+Packed = bytes | list[Array]
+"""Parts for one of Ray's calls. Ray moves `bytes` fastest, and maps large arrays from its object store."""
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _PLUMBING = ("usec_ray.", "ray.", "concurrent.")
@@ -81,36 +79,60 @@ def pickle_foreign(value: object, what: str, buffers: list[pickle.PickleBuffer] 
         ) from error
 
 
-def pack(value: object, what: str | None = None) -> Packed:
-    """`what` names a value that may hold users' own classes or functions."""
+def parts_of(value: object, what: str | None = None) -> Parts:
+    """Arrays are not copied. `what` names a value that may hold users' own classes or functions."""
     buffers: list[pickle.PickleBuffer] = []
     if what is None or value is None or (type(value) is np.ndarray and not value.dtype.hasobject):
         body = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     else:
         body = pickle_foreign(value, what, buffers)
-    raw = [buffer.raw() for buffer in buffers]
-    if len(body) + sum(map(len, raw)) <= inline_bytes():
-        return pickle.dumps((body, list(map(bytes, raw))), protocol=5)
-    return body, [np.frombuffer(view, np.uint8) for view in raw]
+    return [memoryview(body), *(buffer.raw() for buffer in buffers)]
 
 
-def unpack(packed: Packed, *, copy: bool = False) -> Any:
-    """Arrays are read-only views of the message, or with `copy`, the receiver's own."""
-    body, buffers = pickle.loads(packed) if isinstance(packed, bytes) else packed
-    return pickle.loads(body, buffers=[np.frombuffer(b, np.uint8).copy() for b in buffers] if copy else buffers)
+def value_of(parts: Parts, *, own: bool = False) -> Any:
+    """Arrays are read-only views of the parts, or with `own`, the receiver's to change."""
+    if own:
+        return pickle.loads(parts[0], buffers=[bytearray(part) if part.readonly else part for part in parts[1:]])
+    return pickle.loads(parts[0], buffers=[part.toreadonly() for part in parts[1:]])
+
+
+def packed(parts: Parts) -> Packed:
+    if size_of(parts) + 32 * len(parts) <= inline_bytes():
+        return b"".join(framed(parts))
+    return [np.frombuffer(part, np.uint8) for part in parts]
+
+
+def unpacked(message: Packed) -> Parts:
+    return unframed(memoryview(message)) if isinstance(message, bytes) else [array.data for array in message]
+
+
+def pack(value: object, what: str | None = None) -> Packed:
+    return packed(parts_of(value, what))
+
+
+def unpack(message: Packed, *, own: bool = False) -> Any:
+    return value_of(unpacked(message), own=own)
+
+
+def outcome_of(action: Callable[[], object], what: str | None = None) -> Parts:
+    """For `returned`. Ray would wrap an exception in its own, so errors travel as values."""
+    try:
+        return parts_of(action(), what)
+    except BaseException as error:
+        return parts_of(Failure.of(error))
+
+
+def returned(outcome: Parts, *, own: bool = True) -> Any:
+    value = value_of(outcome, own=own)
+    return value.throw() if isinstance(value, Failure) else value
 
 
 def guarded(action: Callable[[], object], what: str | None = None) -> Packed:
-    """The outcome, for `opened`. Ray would wrap an exception in its own, so errors travel as values."""
-    try:
-        return pack(action(), what)
-    except BaseException as error:
-        return pack(Failure.of(error))
+    return packed(outcome_of(action, what))
 
 
-def opened(packed: Packed, *, copy: bool = True) -> Any:
-    value = unpack(packed, copy=copy)
-    return value.throw() if isinstance(value, Failure) else value
+def opened(outcome: Packed) -> Any:
+    return returned(unpacked(outcome))
 
 
 class RemoteTraceback(Exception):

@@ -16,9 +16,13 @@ import ray
 from usec_ray.aws.notices import Interruption, watch_if_configured
 from usec_ray.kernels.views import Part, Rows
 from usec_ray.runtime.actors import Actor, in_group
-from usec_ray.runtime.channel import FromDriver, Order, Reply
+from usec_ray.runtime.channel.door import LOOPBACK, Address
+from usec_ray.runtime.channel.from_driver import FromDriver
+from usec_ray.runtime.channel.messages import Order, Reply
+from usec_ray.runtime.cluster import node_address
 from usec_ray.runtime.reading import Receipt, RowServer, Wanted, read_block
-from usec_ray.runtime.wire import Failure, Packed
+from usec_ray.runtime.wire import Failure, Packed, packed, unpacked
+from usec_ray.steps.columns import Footprint
 from usec_ray.steps.held_blocks import HeldBlocks
 from usec_ray.steps.operation import Operation, RowFunction, combine
 
@@ -47,7 +51,7 @@ class Worker:
 
     def __init__(self) -> None:
         self._blocks = HeldBlocks()
-        self._channel = FromDriver(self._compute)
+        self._channel = FromDriver(self._compute, lambda call: self._cancelled >= call)
         self._cancelled = -1
         self._in_function: dict[int, int] = {}
         """The thread of each call that is inside a user's function."""
@@ -77,12 +81,18 @@ class Worker:
             return Failure.of(error), np.empty(0)
 
     @in_group("fetch")
-    def hold(self, block: int, copy_id: int, start: int, refs: list[ray.ObjectRef[Rows]], timeout_s: float) -> None:
+    def hold(
+        self, block: int, copy_id: int, start: int, refs: list[ray.ObjectRef[Rows]], timeout_s: float, survey: bool
+    ) -> Footprint | None:
         """Map a block and its targets. While they are mapped, the store can neither spill nor free them."""
         x, *y = ray.get(refs, timeout=timeout_s)
-        self._blocks.put(
-            block, Part(x, np.asarray(y[0]) if y else None, slice(start, start + x.shape[0])), copy_id, refs
-        )
+        whole = Part(x, np.asarray(y[0]) if y else None, slice(start, start + x.shape[0]))
+        self._blocks.put(block, whole, copy_id, refs)
+        return Footprint.of(whole) if survey else None
+
+    @in_group("signal")
+    def listen(self, secret: bytes, loopback: bool) -> Address | None:
+        return self._channel.listen(LOOPBACK if loopback else node_address(), secret)
 
     @in_group("signal")
     def drop(self, block: int, copy_id: int) -> None:
@@ -99,7 +109,9 @@ class Worker:
             if time.monotonic() > deadline:
                 # This ends a loop in Python. A sleep or native code goes on, on a thread that is not needed.
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_GivenUp))
-                return len(self._in_function) <= _MOST_LEFT_BEHIND
+                if free := len(self._in_function) <= _MOST_LEFT_BEHIND:
+                    self._channel.leave_behind(call)
+                return free
             time.sleep(0.01)
         return False
 
@@ -107,8 +119,8 @@ class Worker:
     def preempt(self) -> None:
         os.kill(os.getpid(), signal.SIGKILL)
 
-    def compute(self, message: bytes, large_arg: Packed = b"") -> Packed:
-        return self._channel.answer(message, large_arg)
+    def compute(self, head: bytes, arg: Packed) -> Packed:
+        return packed(self._channel.answer(head, unpacked(arg)))
 
     def _compute(self, order: Order, operation: Operation, function: RowFunction | None, args: list[object]) -> Reply:
         self._blocks.use_threads(order.threads)

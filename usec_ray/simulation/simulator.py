@@ -7,12 +7,14 @@ import random
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from math import inf
 
 from usec_ray.control import messages as m
 from usec_ray.control.controller import Controller
 from usec_ray.control.setup import Setup
+from usec_ray.simulation.network import Broadcast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +28,8 @@ class Costs:
     start_s: float = 2.0
     heartbeat_s: float | None = 3.0
     bytes_per_s: float = 5e8
+    shared_bytes: int = 0
+    """A large argument, which every worker needs whole."""
     jitter: float = 0.0
     duplicates: float = 0.0
     """The chance that a reply arrives a second time, later."""
@@ -74,7 +78,8 @@ class Simulator:
 
     def step(self, summed: bool = False) -> m.FinishStep:
         self.steps += 1
-        self.tell(m.StepRequested(self.steps, "product", summed))
+        self.broadcast = Broadcast(self, self.costs.shared_bytes, self.costs.bytes_per_s, self.costs.latency_s)
+        self.tell(m.StepRequested(self.steps, "product", summed, self.costs.shared_bytes))
         outcome = self._await_outcome()
         assert isinstance(outcome, m.FinishStep)
         return outcome
@@ -89,6 +94,12 @@ class Simulator:
         skipped_s = max(0.0, min([until, *(time for time, _, _ in self._agenda[:1])]) - self.now)
         self.now += skipped_s
         return skipped_s
+
+    def node_of(self, worker: int) -> str | None:
+        return self.processes[worker].node if worker in self.processes else None
+
+    def frozen(self, worker: int) -> bool:
+        return worker in self.processes and self.processes[worker].frozen_until > self.now
 
     def add_node(self, speed: float) -> None:
         self.speeds[f"node{next(self._names)}"] = speed
@@ -159,7 +170,7 @@ class Simulator:
         match command:
             case m.Compute(worker=key):
                 delay_s = self._driver_delay(costs.send_s) + costs.latency_s
-                self._on_worker(key, delay_s, lambda process: self._begin(process, command))
+                self._on_worker(key, delay_s, partial(self._begin, command, self.steps, self.broadcast))
             case m.Cancel(worker=key):
                 self._on_worker(key, costs.latency_s, lambda process: self._cancel(process, command))
             case m.StartWorker(worker=key, node=node):
@@ -206,17 +217,22 @@ class Simulator:
         process.blocks.add(fetch.span.block)
         self.tell(m.Fetched(fetch.worker, fetch.span.block))
 
-    def _begin(self, process: _Process, call: m.Compute) -> None:
+    def _begin(self, call: m.Compute, step: int, broadcast: Broadcast, process: _Process) -> None:
         assert process.call is None, "a call queued up behind another"
         assert all(span.block in process.blocks for span in call.spans), "rows sent to a non-holder"
         if call.worker in self.short_of_memory:
             raised = m.Raised(call.worker, call.call, MemoryError(), out_of_room=True)
             return self.after(self.costs.latency_s, lambda: self.tell(raised))
         noise = self.random.lognormvariate(0, self.costs.jitter) if self.costs.jitter else 1.0
-        process.call, process.began_at = call, self.now
+        process.call, process.began_at = call, inf
         process.duration_s = call.work * self.costs.matrix_s / self.speeds[process.node] * noise
-        step = self.steps
-        self._on_worker(call.worker, process.duration_s, lambda _: self._reply(process, call.call, False, step))
+
+        def compute() -> None:
+            if process.call is call:
+                process.began_at = self.now
+                self._on_worker(call.worker, process.duration_s, lambda _: self._reply(process, call.call, False, step))
+
+        compute() if call.route is None else broadcast.deliver(call.worker, call.route, compute)
 
     def _reply(self, process: _Process, call_id: int, cancelled: bool, step: int = -1) -> None:
         call = process.call
@@ -225,7 +241,7 @@ class Simulator:
         if process.stuck_until > self.now:
             delay_s = process.stuck_until - self.now + 1e-6
             return self._on_worker(call.worker, delay_s, lambda _: self._reply(process, call_id, cancelled, step))
-        process.call, seconds = None, self.now - process.began_at
+        process.call, seconds = None, max(0.0, self.now - process.began_at)
         values = [(step, call.spans)] if call.merge else [(step, [span]) for span in call.spans]
         progress = min(1.0, seconds / process.duration_s) if cancelled else 1.0
         reply = m.Replied(call.worker, call_id, seconds, None if cancelled else values, progress)

@@ -12,6 +12,7 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.kernels.products import gram_product, product, transposed_product
 from usec_ray.kernels.views import Part, Rows, stack
+from usec_ray.steps.columns import Patch
 
 RowFunction = Callable[[Part, Any], Any]
 
@@ -104,6 +105,8 @@ def combine(operation: Operation, values: Sequence[Any], function: RowFunction |
         partials = [partial for value in values for partial in value]
         return [reduce(function.combine, partials)] if isinstance(function, Reduction) else partials
     first = values[0]
+    if isinstance(first, Patch):
+        return first.spread(*values[1:])
     if operation.kernel is None:
         shapes = {_structure(value, operation.summed) for value in values}
         if len(shapes) > 1:

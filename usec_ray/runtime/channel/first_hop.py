@@ -1,0 +1,130 @@
+"""From the caller to the driver, and back."""
+
+from __future__ import annotations
+
+import pickle
+import socket
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Protocol
+
+from usec_ray.runtime.channel.door import LOOPBACK, Address, Door, dial
+from usec_ray.runtime.channel.links import Line, Link
+from usec_ray.runtime.channel.messages import USERS_RESULT, Outcome, PreparedStep, header
+from usec_ray.runtime.frames import Parts
+from usec_ray.runtime.functions import Code, FunctionCache
+from usec_ray.runtime.inbox import Inbox
+from usec_ray.runtime.wire import Failure, outcome_of, parts_of, returned
+
+_LOOK_EVERY_S = 1.0
+_LINES_KEPT = 16
+
+
+class ToDriver:
+    """The caller's end. Each thread that is in a step has a connection to itself."""
+
+    def __init__(self, through_ray: Callable[[Parts], Parts], meanwhile: Callable[[], object]) -> None:
+        self._through_ray, self._meanwhile = through_ray, meanwhile
+        self._door: tuple[Address, bytes] | None = None
+        self._idle: list[Line] = []
+
+    def connect(self, door: tuple[Address, bytes] | None) -> None:
+        self._door = door
+
+    def close(self) -> None:
+        self._door = None
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+
+    def ask(self, step: PreparedStep) -> Outcome:
+        """A function is sent only if the driver turns out to lack it."""
+
+        def ask(code: Code | None) -> tuple[object, int] | None:
+            request = [header(step.operation_name, step.kind, code), *step.arg]
+            answer: tuple[object, int] | None = returned(self._directly(request) or self._through_ray(request))
+            return answer
+
+        answer = ask(step.code and step.code.abridged()) or ask(step.code)
+        assert answer is not None
+        return Outcome(*answer)
+
+    def _directly(self, request: Parts) -> Parts | None:
+        """After a failure the step is asked for again through Ray, which also knows if the driver is gone."""
+        if (line := self._line()) is None:
+            return None
+        try:
+            line.send(request)
+            answer = line.receive()
+        except BaseException as error:
+            line.close()  # The driver takes this for giving the step up.
+            if isinstance(error, ConnectionError) or (isinstance(error, OSError) and error.errno):
+                return None
+            raise
+        self._idle.append(line) if self._door and len(self._idle) < _LINES_KEPT else line.close()
+        return answer
+
+    def _line(self) -> Line | None:
+        with suppress(IndexError):
+            return self._idle.pop()
+        if door := self._door:
+            # The door is on loopback, so a failure is quick, or else the driver is too busy for any call.
+            with suppress(OSError):
+                return Line(dial(*door), _LOOK_EVERY_S, self._meanwhile)
+        return None
+
+
+class Steps(Protocol):
+    inbox: Inbox
+    warnings: int
+
+    def submit(self, prepared: PreparedStep, abandoned: threading.Event, done: Callable[[object], object]) -> None: ...
+    def drop_abandoned(self) -> None: ...
+
+
+class FromCaller:
+    """The driver's end. A step that comes by socket stays on the engine's thread from its first byte to its last."""
+
+    def __init__(self, engine: Steps, secret: bytes | None) -> None:
+        self._engine, self._functions = engine, FunctionCache()
+        self.door: tuple[Address, bytes] | None = None
+        if secret is not None:
+            with suppress(OSError):
+                # The driver is on the caller's node.
+                self.door = Door(LOOPBACK, secret, lambda s: engine.inbox.put(lambda: self._admit(s))).address, secret
+
+    def answer(self, request: Parts, abandoned: threading.Event) -> Parts:
+        """For a step that came through Ray."""
+        answer: Future[Parts] = Future()
+        self._engine.inbox.put(lambda: self._begin(request, abandoned, answer.set_result))
+        return answer.result()
+
+    def _admit(self, sock: socket.socket) -> None:
+        abandoned = threading.Event()
+
+        def hung_up() -> None:
+            abandoned.set()
+            self._engine.drop_abandoned()
+
+        link: Link = Link(sock, self._engine.inbox, lambda request: self._begin(request, abandoned, link.send), hung_up)
+
+    def _begin(self, request: Parts, abandoned: threading.Event, answer: Callable[[Parts], object]) -> None:
+        try:
+            name, kind, code = pickle.loads(request[0])
+        except Exception as error:
+            answer(parts_of(Failure.of(error)))
+            return
+        code = code and (self._functions.use(code) or code)
+
+        def done(value: object) -> None:
+            if isinstance(value, BaseException):
+                answer(parts_of(Failure.of(value)))
+            else:
+                answer(outcome_of(lambda: (value, self._engine.warnings), code and USERS_RESULT))
+
+        if code is not None and code.body is None:
+            answer(parts_of(None))
+        else:
+            self._engine.submit(PreparedStep(name, kind, code, request[1:]), abandoned, done)

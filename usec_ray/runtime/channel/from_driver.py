@@ -1,0 +1,101 @@
+"""A worker's end of the second hop."""
+
+from __future__ import annotations
+
+import pickle
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from usec_ray.planning.rows import Span
+from usec_ray.runtime.channel.door import Address, Door
+from usec_ray.runtime.channel.links import Line
+from usec_ray.runtime.channel.messages import USERS_RESULT, Order, Reply, Shared, header
+from usec_ray.runtime.channel.relay import WANT, Relay
+from usec_ray.runtime.frames import Parts
+from usec_ray.runtime.functions import FunctionCache
+from usec_ray.runtime.wire import outcome_of, value_of
+from usec_ray.steps.columns import Patch
+from usec_ray.steps.operation import OPERATIONS, Operation, RowFunction
+
+REPLY = "reply"
+
+
+class FromDriver:
+    """Each connection has a thread, which reads an order, computes it and writes the reply."""
+
+    def __init__(
+        self,
+        compute: Callable[[Order, Operation, RowFunction | None, list[object]], Reply],
+        cancelled: Callable[[int], bool],
+    ) -> None:
+        self._compute, self._cancelled, self._functions = compute, cancelled, FunctionCache()
+        self._door: Door | None = None
+        self._busy: dict[int, Line] = {}
+        """The connection of each call that is being computed. Whoever takes it out of here serves it next."""
+
+    def listen(self, host: str, secret: bytes) -> Address | None:
+        if self._door is None:
+            self._relay = Relay(secret)
+            with suppress(OSError):
+                self._door = Door(host, secret, self._admit)
+        return self._door.address if self._door else None
+
+    def leave_behind(self, call: int) -> None:
+        """The call may never return, so its connection gets another thread."""
+        if (line := self._busy.pop(call, None)) is not None:
+            self._start_serving(line)
+
+    def answer(self, head: bytes, arg: Parts) -> Parts:
+        """For an order that came through Ray."""
+        return self._obey(pickle.loads(head), arg)
+
+    def _admit(self, sock: socket.socket) -> None:
+        self._start_serving(Line(sock))
+
+    def _start_serving(self, line: Line) -> None:
+        threading.Thread(target=self._serve, args=(line,), name="usec-steps", daemon=True).start()
+
+    def _serve(self, line: Line) -> None:
+        try:
+            while self._serve_one(line):
+                pass
+        except BaseException:
+            line.close()  # The driver sends an unanswered order again through Ray.
+
+    def _serve_one(self, line: Line) -> bool:
+        head, *rest = line.receive()
+        fields = pickle.loads(head)
+        if fields[0] == WANT:
+            self._relay.pass_on(fields[1], fields[2], line)
+            return True
+        call, shared = fields[0][0], fields[-1]
+        arg = rest if shared is None else self._relay.fetch(Shared(*shared), line, lambda: self._cancelled(call))
+        self._busy[call] = line
+        try:
+            outcome = self._obey(fields, arg)
+        finally:
+            still_ours = self._busy.pop(call, None) is line
+        if still_ours:
+            line.send([header(REPLY, call), *outcome])
+        return still_ours
+
+    def _obey(self, fields: Any, arg: Parts | None) -> Parts:
+        (call, spans, *how), name, code, columns, _ = fields
+        order, operation = Order(call, [Span(*span) for span in spans], *how), OPERATIONS[name]
+        code = code and (self._functions.use(code) or code)
+
+        def compute() -> tuple[object, ...]:
+            if arg is None:
+                return 0.0, 0.0, None
+            value = value_of(arg)
+            value = value.spread() if isinstance(value, Patch) else value
+            args: Any = value if operation.row_aligned else [value] * len(spans)
+            seconds, progress, values = self._compute(order, operation, code and code.function, args)
+            if values is not None and columns is not None:
+                values = [columns.take(total) for total in values]
+            return seconds, progress, values
+
+        return outcome_of(compute, code and USERS_RESULT)

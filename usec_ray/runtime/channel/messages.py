@@ -1,0 +1,92 @@
+"""What the ends of the channel tell each other."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from usec_ray.kernels.views import Array
+from usec_ray.planning.rows import Span
+from usec_ray.runtime.channel.door import Address
+from usec_ray.runtime.frames import Parts
+from usec_ray.runtime.functions import Code
+from usec_ray.runtime.wire import parts_of, value_of
+from usec_ray.steps.operation import OPERATIONS, Operation, RowFunction
+
+USERS_RESULT = "The function's result"
+
+
+def header(*fields: object) -> memoryview:
+    """The first part of a message. Plain values pickle several times as fast as instances of classes."""
+    return memoryview(pickle.dumps(fields, protocol=5))
+
+
+@dataclass
+class PreparedStep:
+    """A step that is ready to travel, whether the caller or a job asked for it."""
+
+    operation_name: str
+    kind: Hashable
+    """Steps of one kind should cost about the same, so they share their learned deadlines."""
+    code: Code | None
+    arg: Parts
+
+    @classmethod
+    def of(cls, operation: Operation, arg: object, function: RowFunction | None) -> PreparedStep:
+        code = None if function is None else Code.of(function)
+        kind = operation.name, code and code.name, arg.shape if isinstance(arg, np.ndarray) else None
+        return cls(operation.name, kind, code, parts_of(arg, "The argument"))
+
+    @property
+    def operation(self) -> Operation:
+        return OPERATIONS[self.operation_name]
+
+    @cached_property
+    def array(self) -> Array:
+        """The argument of a product."""
+        array: Array = value_of(self.arg)
+        return array
+
+
+class Order(NamedTuple):
+    """One worker's rows of a step, and how to compute them."""
+
+    call: int
+    spans: list[Span]
+    merge: bool
+    threads: int
+    core: int | None
+    """Set where a node has exactly one worker per core."""
+    stall_s: float
+    duration_s: float
+
+    def plain(self) -> tuple[object, ...]:
+        return self.call, list(map(tuple, self.spans)), *self[2:]
+
+
+class Shared(NamedTuple):
+    """Stands in an order for an argument that the worker is to fetch: from a peer, or else from the driver."""
+
+    step: int
+    size: int
+    peer: Address | None
+    patience_s: float
+    limit_s: float
+
+
+class Reply(NamedTuple):
+    seconds: float
+    progress: float
+    values: list[object] | None
+    """None if the call was cancelled."""
+
+
+class Outcome(NamedTuple):
+    value: object
+    warnings: int
+    """How many there have been, so that the caller knows when to ask for them."""

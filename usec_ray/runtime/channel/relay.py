@@ -1,0 +1,108 @@
+"""A large argument on its way through a worker, which passes each piece on as soon as it has it.
+
+The receiver asks. So a frozen receiver holds up only the thread that serves it, and one whose sender fails asks the
+driver for the rest.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from usec_ray.control.messages import PIECE_BYTES
+from usec_ray.runtime.channel.door import Address, dial
+from usec_ray.runtime.channel.links import Line, room_for
+from usec_ray.runtime.channel.messages import Shared, header
+from usec_ray.runtime.frames import LENGTH, Parts, unframed
+
+WANT = "want"
+_PEERS_KEPT = 8
+_SHUN_S = 30.0
+
+
+@dataclass
+class _Arrival:
+    step: int
+    frame: memoryview
+    filled: int = 0
+    given_up: bool = False
+
+
+class Relay:
+    def __init__(self, secret: bytes) -> None:
+        self._secret = secret
+        self._arrival = _Arrival(-1, memoryview(b""))
+        self._changed = threading.Condition()
+        self._peers: dict[Address, Line] = {}
+        self._shunned_until: dict[Address, float] = {}
+        """Peers that could not be reached, so that a firewall between workers does not delay every step."""
+
+    def fetch(self, shared: Shared, driver: Line, cancelled: Callable[[], bool]) -> Parts | None:
+        """None if the step has ended meanwhile."""
+        arrival = self._arrival
+        if arrival.step != shared.step or arrival.given_up:
+            with self._changed:
+                arrival = self._arrival = _Arrival(shared.step, room_for(shared.size))
+                self._changed.notify_all()
+            try:
+                if shared.peer is not None:
+                    self._from_peer(arrival, shared, shared.peer, cancelled)
+                if arrival.filled < shared.size and not cancelled():
+                    driver.send([header(WANT, shared.step, arrival.filled)])
+                    self._take(arrival, driver, driver.read_length())
+            finally:
+                with self._changed:
+                    arrival.given_up = arrival.filled < shared.size
+                    self._changed.notify_all()
+        return None if arrival.given_up else unframed(arrival.frame)
+
+    def _take(self, arrival: _Arrival, line: Line, count: int) -> None:
+        stop = arrival.filled + count
+        if stop > len(arrival.frame):
+            raise ConnectionError("more was sent than was asked for")
+        while arrival.filled < stop:
+            filled = min(arrival.filled + PIECE_BYTES, stop)
+            line.fill(arrival.frame[arrival.filled : filled])
+            with self._changed:
+                arrival.filled = filled
+                self._changed.notify_all()
+
+    def _from_peer(self, arrival: _Arrival, shared: Shared, peer: Address, cancelled: Callable[[], bool]) -> None:
+        started = time.monotonic()
+        self._shunned_until = {address: until for address, until in self._shunned_until.items() if until > started}
+        if peer in self._shunned_until:
+            return
+        try:
+            line = self._peers.pop(peer, None) or Line(dial(peer, self._secret, shared.patience_s))
+        except OSError:
+            self._shunned_until[peer] = started + _SHUN_S
+            return
+        try:
+            line.set_timeout(shared.patience_s)
+            line.send([header(WANT, shared.step, shared.patience_s)])
+            while arrival.filled < shared.size:
+                if cancelled() or time.monotonic() - started > shared.limit_s:
+                    return line.close()
+                self._take(arrival, line, line.read_length())
+        except OSError:
+            return line.close()
+        self._peers[peer] = line
+        if len(self._peers) > _PEERS_KEPT:
+            self._peers.pop(next(iter(self._peers))).close()
+
+    def pass_on(self, step: int, patience_s: float, line: Line) -> None:
+        """While this worker waits for its own sender, empty pieces show the receiver that it is alive."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._arrival.step >= step, patience_s)
+            arrival, sent = self._arrival, 0
+        while arrival.step == step and not arrival.given_up:
+            with self._changed:
+                if arrival.filled == sent:
+                    self._changed.wait(patience_s / 4)
+                piece = arrival.frame[sent : min(arrival.filled, sent + 16 * PIECE_BYTES)]
+            line.write([memoryview(LENGTH.pack(len(piece))), piece])
+            if (sent := sent + len(piece)) == len(arrival.frame):
+                return
+        raise ConnectionError("this worker does not have that argument")

@@ -1,0 +1,47 @@
+"""What each worker is sent of a step's argument: all of it, its own rows, or the columns that it touches."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from usec_ray.planning.rows import Span
+from usec_ray.runtime.actors import stored
+from usec_ray.runtime.channel.messages import PreparedStep
+from usec_ray.runtime.frames import Parts, framed, size_of
+from usec_ray.runtime.wire import Packed, packed, parts_of
+from usec_ray.steps.columns import Columns, Footprints
+
+STRAIGHT_BYTES = 2**17
+"""A smaller argument goes to every worker with its order."""
+
+
+class StagedStep:
+    def __init__(self, number: int, prepared: PreparedStep, footprints: Footprints) -> None:
+        self.number, self.prepared, operation = number, prepared, prepared.operation
+        self._footprints = footprints if operation.kernel is not None and footprints.narrow else None
+        self.whole = not operation.row_aligned and self._footprints is None
+        """Every worker gets the same."""
+        size = size_of(prepared.arg)
+        self.shared_bytes = size if self.whole and size >= STRAIGHT_BYTES else 0
+
+    def for_spans(self, spans: Sequence[Span]) -> tuple[Parts, Columns | None]:
+        """The argument, and the only columns that the reply has to hold."""
+        prepared = self.prepared
+        if self.whole:
+            return prepared.arg, None
+        operation, columns = prepared.operation, self._footprints.of(spans) if self._footprints else None
+        if operation.row_aligned:
+            return parts_of([prepared.array[start:stop] for _, start, stop in spans]), columns
+        assert columns is not None
+        return parts_of(columns.take(prepared.array)), columns if operation.summed else None
+
+    @cached_property
+    def frame(self) -> Parts:
+        return framed(self.prepared.arg)
+
+    @cached_property
+    def for_ray(self) -> Packed:
+        """A large argument is stored once for all workers."""
+        message = packed(self.prepared.arg)
+        return message if isinstance(message, bytes) else stored(message)

@@ -1,0 +1,186 @@
+"""The driver's end of the second hop. It never blocks on a worker: what comes back goes to the inbox."""
+
+from __future__ import annotations
+
+import pickle
+import socket
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol
+
+from usec_ray.control import messages as m
+from usec_ray.runtime.actors import Actor
+from usec_ray.runtime.channel.door import Address, dial
+from usec_ray.runtime.channel.links import Link
+from usec_ray.runtime.channel.messages import Order, Reply, header
+from usec_ray.runtime.channel.relay import WANT
+from usec_ray.runtime.channel.staging import StagedStep
+from usec_ray.runtime.cluster import StoreFull, full_store
+from usec_ray.runtime.frames import LENGTH, Parts, after, size_of
+from usec_ray.runtime.functions import FunctionCache
+from usec_ray.runtime.inbox import Inbox
+from usec_ray.runtime.wire import Packed, packed, returned, unpacked
+from usec_ray.steps.operation import REDUCE_ROWS
+
+_DIALS = 2
+_MAPPED_BYTES = 2**24
+"""Workers on the driver's node map a larger argument from the object store, and so hold one copy between them."""
+
+
+class WorkerMethods(Protocol):
+    def listen(self, secret: bytes, loopback: bool) -> Address | None: ...
+    def compute(self, head: bytes, arg: Packed) -> Packed: ...
+    def cancel(self, call: int, force: bool) -> bool: ...
+
+
+@dataclass
+class Request:
+    step: StagedStep
+    order: Order
+    route: m.Route | None
+    on_reply: Callable[[Reply | Exception], object]
+    """Gets what the computing returned or raised."""
+    on_broken: Callable[[Exception], object]
+    """Gets a failure of the way there."""
+    cancelled: bool = False
+
+    def deliver(self, outcome: Parts) -> None:
+        reply: Reply | Exception
+        try:
+            # A user's `combine` may change its arguments in place.
+            reply = Reply(*returned(outcome, own=self.step.prepared.operation is REDUCE_ROWS))
+        except Exception as error:
+            reply = error
+        self.on_reply(reply)
+
+
+@dataclass
+class _Peer:
+    actor: Actor[WorkerMethods]
+    slot: int
+    local: bool
+    """On the driver's node, and so listening on loopback."""
+    functions: FunctionCache = field(default_factory=FunctionCache)
+    address: Address | None = None
+    link: Link | None = None
+    request: Request | None = None
+    """The one that the link has yet to answer."""
+    gone: bool = False
+
+
+class ToWorkers:
+    def __init__(self, inbox: Inbox, secret: bytes | None, notify: Callable[[m.Notice], None]) -> None:
+        """Without a secret, everything goes through Ray."""
+        self._inbox, self._secret, self._notify = inbox, secret, notify
+        self._peers: dict[int, _Peer] = {}
+        self._told = False
+
+    def connect(self, key: int, actor: Actor[WorkerMethods], slot: int, local: bool) -> None:
+        self._peers[key] = _Peer(actor, slot, local)
+        self._reach(self._peers[key], [])
+
+    def disconnect(self, key: int) -> None:
+        peer = self._peers.pop(key)
+        peer.gone = True
+        if peer.link is not None:
+            peer.link.close()
+
+    def _reach(self, peer: _Peer, failures: list[object]) -> None:
+        """Ask through Ray before each dial and after the last, so that a dead or frozen worker raises no notice."""
+        if (secret := self._secret) is None or peer.gone:
+            return
+
+        def try_dial(address: Address) -> None:
+            try:
+                self._inbox.put(partial(self._linked, peer, address, dial(address, secret)))
+            except OSError as error:
+                self._inbox.put(partial(self._reach, peer, [*failures, f"{address[0]} port {address[1]}: {error}"]))
+
+        def listening(address: Address | None) -> None:
+            if address is not None and len(failures) < _DIALS:
+                threading.Thread(target=try_dial, args=(address,), name="usec-dial", daemon=True).start()
+            elif not self._told:
+                self._told, cause = True, failures[-1] if failures else "it cannot listen"
+                message = (
+                    f"worker {peer.slot} cannot be reached directly ({cause}), so its steps go through Ray's slower "
+                    "calls. Open the TCP ports between the nodes, or choose the channel 'ray'."
+                )
+                self._notify(m.Notice("channel", peer.slot, message))
+
+        self._inbox.when_done(peer.actor.call(WorkerMethods.listen, secret, peer.local), listening, lambda _: None)
+
+    def _linked(self, peer: _Peer, address: Address, sock: socket.socket) -> None:
+        if peer.gone:
+            return sock.close()
+        peer.address = address
+        peer.link = Link(sock, self._inbox, partial(self._on_message, peer), partial(self._on_broken, peer))
+
+    def _on_broken(self, peer: _Peer) -> None:
+        """Only Ray can say whether the worker has died, so the order goes that way."""
+        request, peer.request, peer.link, peer.functions = peer.request, None, None, FunctionCache()
+        if request is not None and not peer.gone:
+            self._through_ray(peer, request)
+        self._reach(peer, [])
+
+    def _on_message(self, peer: _Peer, message: Parts) -> None:
+        kind, number, *rest = pickle.loads(message[0])
+        request, link = peer.request, peer.link
+        if kind == WANT and link is not None:
+            current = request is not None and request.step.number == number and not request.cancelled
+            pieces = after(request.step.frame, rest[0]) if request is not None and current else []
+            link.write([memoryview(LENGTH.pack(size_of(pieces))), *pieces])
+        elif request is not None and request.order.call == number:
+            peer.request = None
+            request.deliver(message[1:])
+
+    def send(self, key: int, request: Request) -> None:
+        peer, step, route = self._peers[key], request.step, request.route
+        if peer.link is None or (peer.local and step.shared_bytes >= _MAPPED_BYTES):
+            return self._through_ray(peer, request)
+        peer.request = request
+        arg, columns = step.for_spans(request.order.spans)
+        shared = None
+        if route is not None and not peer.local:
+            source = None if route.source is None else self._peers.get(route.source)
+            address = source.address if source and source.link and not source.local else None
+            arg, shared = [], (step.number, size_of(step.frame), address, route.patience_s, route.limit_s)
+        peer.link.send([self._head(peer, request, columns, shared), *arg])
+
+    @staticmethod
+    def _head(peer: _Peer, request: Request, columns: object, shared: object) -> memoryview:
+        step = request.step.prepared
+        code = step.code.abridged() if step.code and peer.functions.use(step.code) else step.code
+        return header(request.order.plain(), step.operation_name, code, columns, shared)
+
+    def _through_ray(self, peer: _Peer, request: Request) -> None:
+        arg, columns = request.step.for_spans(request.order.spans)
+        try:
+            message = request.step.for_ray if request.step.whole else packed(arg)
+            ref = peer.actor.call(WorkerMethods.compute, bytes(self._head(peer, request, columns, None)), message)
+        except StoreFull as error:
+            # The worker never saw this function, so from now on each is sent to it whole once more.
+            peer.functions = FunctionCache()
+            return self._inbox.put(partial(request.on_reply, error))
+        self._inbox.when_done(
+            ref,
+            lambda outcome: request.deliver(unpacked(outcome)),
+            lambda error: request.on_reply(full) if (full := full_store(error)) else request.on_broken(error),
+        )
+
+    def cancel(self, key: int, call: int, force: bool, on_left_behind: Callable[[], object]) -> None:
+        """Always through Ray, since the thread that reads the link is the one that computes."""
+        peer = self._peers[key]
+        if peer.request is not None and peer.request.order.call == call:
+            peer.request.cancelled = True
+
+        def answered(left_behind: bool) -> None:
+            if left_behind:
+                if peer.request is not None and peer.request.order.call == call:
+                    peer.request = None
+                on_left_behind()
+
+        ref = peer.actor.call(WorkerMethods.cancel, call, force)
+        if force:
+            self._inbox.when_done(ref, answered, lambda _: None)
