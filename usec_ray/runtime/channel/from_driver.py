@@ -21,6 +21,7 @@ from usec_ray.steps.columns import Patch
 from usec_ray.steps.operation import OPERATIONS, Operation, RowFunction
 
 REPLY = "reply"
+_LINGER_S = 0.004
 
 
 class FromDriver:
@@ -80,6 +81,8 @@ class FromDriver:
             still_ours = self._busy.pop(call, None) is line
         if still_ours:
             line.send([header(REPLY, call), *outcome])
+            if Order(*fields[0]).core is not None:
+                line.linger(_LINGER_S)
         return still_ours
 
     def _obey(self, fields: Any, arg: Parts | None) -> Parts:

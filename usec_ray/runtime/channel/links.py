@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import select
 import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from selectors import EVENT_READ, EVENT_WRITE
@@ -90,6 +93,13 @@ class Line:
         frame = _frame_for(self._header)
         self.fill(frame[LENGTH.size :])
         return unframed(frame)
+
+    def linger(self, seconds: float) -> None:
+        """Stay awake for a message that should come soon: waking a core can take longer than a small step."""
+        poller, until = select.poll(), time.perf_counter() + seconds
+        poller.register(self._sock, select.POLLIN)
+        while not poller.poll(0) and time.perf_counter() < until:
+            os.sched_yield()
 
     def close(self) -> None:
         _hang_up(self._sock)
