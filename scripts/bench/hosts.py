@@ -46,7 +46,7 @@ def _end(process: subprocess.Popen[bytes]) -> None:
     process.wait()
 
 
-def _until(condition: Callable[[], bool], what: str) -> None:
+def until(condition: Callable[[], bool], what: str) -> None:
     deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline, f"{what} did not come up"
@@ -57,7 +57,8 @@ def _until(condition: Callable[[], bool], what: str) -> None:
 def shaped_cluster(hosts: int, megabits: int) -> Iterator[None]:
     """This process is the head."""
     assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == [], "use scripts/isolated"
-    _run("ip link add switch type bridge", "ip link set switch up")
+    # The switch shares the head's namespace. If it answered for the head, traffic would bypass the head's link.
+    _run("ip link add switch type bridge", "ip link set switch arp off up")
     _plug(1, megabits, os.getpid())
     with ExitStack() as stack:
         stack.callback(ray.shutdown)
@@ -71,9 +72,9 @@ def shaped_cluster(hosts: int, megabits: int) -> Iterator[None]:
             host = subprocess.Popen(["unshare", "--net", "sh", "-c", 'read go && exec "$@"', "sh", *start], **quiet)
             stack.callback(_end, host)
             own = os.readlink("/proc/self/ns/net")
-            _until(lambda: os.readlink(f"/proc/{host.pid}/ns/net") != own, "a namespace")  # noqa: B023
+            until(lambda: os.readlink(f"/proc/{host.pid}/ns/net") != own, "a namespace")  # noqa: B023
             _plug(number, megabits, host.pid)
             host.stdin.write(b"go\n")
             host.stdin.flush()
-            _until(lambda: sum(node["Alive"] for node in ray.nodes()) == number, "a host")  # noqa: B023
+            until(lambda: sum(node["Alive"] for node in ray.nodes()) == number, "a host")  # noqa: B023
         yield

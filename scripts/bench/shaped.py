@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bench.harness import say, spread
-from bench.hosts import bytes_through_head, shaped_cluster
+from bench.hosts import bytes_through_head, shaped_cluster, until
 from usec_ray import ElasticMatrix, Policy
 
 SIZE, HOSTS, MEGABITS = 300_000, 6, 200
@@ -42,8 +42,8 @@ def _strike(matrix: ElasticMatrix, x: sp.sparray, number: signal.Signals, calm_s
     """Whichever worker leads the chain, five of the six are relays."""
     added, moved = [], []
     for slot in (1, 3, 5):
-        while len(workers := matrix.workers()) < HOSTS or not all(len(worker.blocks) == 3 for worker in workers):
-            time.sleep(0.2)
+        until(lambda: [len(worker.blocks) for worker in matrix.workers()] == [3] * HOSTS, "a worker")
+        workers = matrix.workers()
         for _ in range(4):
             _product(matrix, x @ W)
         expected = x @ W
