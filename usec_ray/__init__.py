@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from usec_ray.emulation import Emulation
     from usec_ray.errors import ClusterError, InputError
     from usec_ray.execution.result import Result
-    from usec_ray.kernels.views import Part
+    from usec_ray.kernels.part import Part
     from usec_ray.local import LocalMatrix
     from usec_ray.matrix import ElasticMatrix
     from usec_ray.policy import Policy
@@ -39,7 +39,7 @@ _MODULES = {
     "InputError": "errors",
     "LocalMatrix": "local",
     "Matrix": "steps.operator",
-    "Part": "kernels.views",
+    "Part": "kernels.part",
     "Policy": "policy",
     "Result": "execution.result",
     "SymmetricMatrix": "sources.generated",

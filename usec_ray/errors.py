@@ -29,6 +29,12 @@ def require_number(name: str, value: object, *, zero: bool = False) -> float:
     raise InputError(f"{name} must be a finite number {bound}, not {value!r}.")
 
 
+def require_flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

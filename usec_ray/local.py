@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from usec_ray.errors import require_count
+from usec_ray.errors import require_count, require_flag
 from usec_ray.execution.in_process import InProcessMatrix
-from usec_ray.kernels.views import Part, read_only, rows_of
+from usec_ray.kernels.part import Part, rows_of
+from usec_ray.kernels.views import Array, read_only, size_in_bytes
 from usec_ray.planning.rows import RowWork
 from usec_ray.sources.opening import open_dataset, read_options
 from usec_ray.sources.options import Purpose
+from usec_ray.sources.sizes import require_room_here
+from usec_ray.steps.extras import column_means, with_extras
 from usec_ray.steps.operation import Operation, RowFunction, apply, combine
 
 
@@ -17,21 +23,33 @@ class LocalMatrix(InProcessMatrix):
     """A matrix held in this process, with no Ray. Jobs and functions run on the calling thread.
 
     Rows are still handed out in `parts` ranges, so a function that depends on the split shows it.
-    `source`, `targets` and the reading options are those of `ElasticMatrix`.
+    `source`, `targets`, `compact` and the reading options are those of `ElasticMatrix`.
     """
 
-    def __init__(self, source: object, *, targets: object = None, parts: int = 3, **reading: object) -> None:
+    def __init__(
+        self, source: object, *, targets: object = None, parts: int = 3, compact: bool = True, **reading: object
+    ) -> None:
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=1))
         super().__init__(data.source.dtype, data.source.shape)
         self._labels, self.has_targets = data.labels(), data.targets is not None
         self.columns, self.classes = data.columns, data.classes
-        whole = Part(data.read_all(), data.targets, slice(0, self.shape[0]))
         ranges = RowWork(self.shape[0]).blocks(require_count("parts", parts))
+        require_room_here(data.source, require_flag("compact", compact))
+        x = data.source.stored(0, self.shape[0], compact)
+        whole, self.nbytes = Part(x, data.targets, slice(0, self.shape[0])), size_in_bytes(x)
         self._parts = [rows_of(whole, start, stop) for start, stop in ranges if start < stop]
+        if data.source.gaps_allowed:
+            fill = column_means(self, data.source.name)
+            self._parts = [with_extras(part, fill, None) for part in self._parts]
+
+    @contextmanager
+    def _using(self, targets: Array) -> Iterator[None]:
+        self._parts = [with_extras(part, None, targets) for part in self._parts]
+        yield
 
     def _step(self, operation: Operation, arg: object, function: RowFunction | None) -> object:
         arg = read_only(arg) if isinstance(arg, np.ndarray) else arg
-        return combine(operation, [apply(operation, function, part, arg, 0) for part in self._parts])
+        return combine(operation, [apply(operation, function, part, arg, 0) for part in self._parts], function)
 
     def _result_labels(self) -> dict[str, object]:
         return self._labels

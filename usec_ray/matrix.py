@@ -21,8 +21,10 @@ from usec_ray.runtime.client import Client, Observer
 from usec_ray.runtime.sizing import ClusterOptions
 from usec_ray.runtime.wire import pack
 from usec_ray.sources import storage
-from usec_ray.sources.opening import open_dataset, read_options
+from usec_ray.sources.opening import open_dataset, read_options, read_targets
 from usec_ray.sources.options import Purpose
+from usec_ray.sources.sizes import stored_share
+from usec_ray.steps.extras import column_means
 from usec_ray.steps.operation import Operation, RowFunction
 from usec_ray.steps.operator import Matrix
 from usec_ray.telling import tell
@@ -45,9 +47,10 @@ class ElasticMatrix(Matrix):
         stragglers: S. Every row is computed 1 + S times.
         policy: How to balance, hedge and repair.
         emulation: Slow, stall or kill workers on purpose.
+        compact: Store each block in the narrowest type that holds its values exactly. Results are the same.
         address: "auto", or host:port of a Ray head.
         progress: Show loading and runs on standard error. Default: if that is a terminal.
-        **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected, weight.
+        **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected, weight, missing.
 
     Raises:
         InputError: For a bad argument or source. It is a ValueError.
@@ -65,6 +68,7 @@ class ElasticMatrix(Matrix):
         stragglers: int = 0,
         policy: Policy = Policy(),  # noqa: B008 (it is frozen)
         emulation: Emulation | None = None,
+        compact: bool = True,
         address: str | None = None,
         progress: bool | None = None,
         **reading: object,
@@ -76,6 +80,7 @@ class ElasticMatrix(Matrix):
             stragglers=stragglers,
             policy=policy,
             emulation=emulation,
+            compact=compact,
         )
         wanted.check()
         data = open_dataset(source, targets, read_options(reading), Purpose(copies=replicas or DEFAULT_REPLICAS))
@@ -84,16 +89,18 @@ class ElasticMatrix(Matrix):
         self._labels, self._name, self._emulated = data.labels(), data.source.name, emulation is not None
         self._progress = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
         self._outcome: Result | BaseException | None = None
-        address = cluster.remote_address(address)
-        store_bytes = None if address or cluster.is_connected() else wanted.local_store_bytes(data.source)
+        address, share = cluster.remote_address(address), stored_share(data.source, compact)
+        store_bytes = None if address or cluster.is_connected() else wanted.local_store_bytes(data.source, share)
         if self._progress and not cluster.is_connected():
             with suppress(OSError, ValueError):
                 print("joining Ray" if address else "starting Ray", file=sys.stderr, flush=True)
         self._client = Client(cluster.Connection(address, store_bytes), EventLog().show)
         try:
-            self._setup = wanted.setup(data.source, cluster.survey())
+            self._setup = wanted.setup(data.source, share, cluster.survey())
             with self._display(None) as observer:
-                self._client.open(data, self._setup, emulation, observer)
+                self.nbytes = self._client.open(data, self._setup, compact, emulation, observer)
+            if data.source.gaps_allowed:
+                self._client.fill_gaps(column_means(self, self._name))
         except BaseException:
             self.close()
             raise
@@ -115,6 +122,7 @@ class ElasticMatrix(Matrix):
         self,
         job: Job,
         *,
+        targets: object = None,
         checkpoint: str | PathLike[str] | None = None,
         checkpoint_every_s: float = 30.0,
         max_steps: int | None = None,
@@ -125,6 +133,7 @@ class ElasticMatrix(Matrix):
         Not converging is no error: the result says so, gives a reason, and holds the latest iterate.
 
         Args:
+            targets: Values with one entry per row, for this run alone, in place of the matrix's own.
             checkpoint: A folder or URL. The state is saved there periodically, at the end, and on an
                 error, Ctrl-C, SIGTERM or SIGHUP. A run resumes from what it finds there.
             checkpoint_every_s: The longest gap between saves.
@@ -133,13 +142,15 @@ class ElasticMatrix(Matrix):
         """
         require_job(job)
         packed = pack(job, f"The job {job_name(job)}")
+        own = None if targets is None else read_targets(targets, self.shape[0])
+        labels = self._labels if own is None else {**self._labels, "classes": own[1]}
         if report is not None:
             storage.require_writable_file(report)
         try:
             run = prepared(job, checkpoint, checkpoint_every_s, max_steps)
             with run as (options, keeper), self._display(job_name(job)) as observer:
-                fields = self._client.run(packed, options, keeper, observer)
-            self._outcome = result = finished({**fields, "emulated": self._emulated}, self._labels)
+                fields = self._client.run(packed, options, own and pack(own), keeper, observer)
+            self._outcome = result = finished({**fields, "emulated": self._emulated}, labels)
         except BaseException as error:
             self._outcome = error
             raise

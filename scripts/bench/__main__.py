@@ -3,11 +3,11 @@ import logging
 import os
 import platform
 
-from bench import calm, emulated, fitting, harness, memory, modelled, reading, shaped, troubled
+from bench import calm, emulated, fitting, harness, memory, modelled, narrow, reading, shaped, troubled
 
 CASES = {
     function.__name__.replace("_", "-"): function
-    for module in (emulated, calm, fitting, reading, troubled, shaped, modelled, memory)
+    for module in (emulated, calm, narrow, fitting, reading, troubled, shaped, modelled, memory)
     for function in module.CASES
 }
 LONG = ["long-run", "reading-large", "shaped"]

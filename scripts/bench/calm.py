@@ -77,6 +77,10 @@ def sparse() -> None:
 
 
 def fused_gradient(part: Any, w: np.ndarray) -> np.ndarray:
+    return part.gram(w, minus=part.y)
+
+
+def gradient_by_panels(part: Any, w: np.ndarray) -> np.ndarray:
     return sum((panel.x @ w - panel.y) @ panel.x for panel in part.panels())
 
 
@@ -89,6 +93,7 @@ def gradient() -> None:
         np.save(folder / "y.npy", y)
         contenders = {
             "usec-ray": lambda: in_job(matrix, steps, fused_gradient),
+            "usec-ray, NumPy on panels": lambda: in_job(matrix, steps, gradient_by_panels),
             "mpi4py, two passes": lambda: peers.mpi(folder, 2, "two-pass", steps),
             "mpi4py, fused": lambda: peers.mpi(folder, 2, "fused", steps),
         }

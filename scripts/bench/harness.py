@@ -58,8 +58,8 @@ def in_job(matrix: Any, steps: int, function: Any = None) -> Outcome:
     return matrix.run(Iterating(steps, function)).state
 
 
-def checked(outcome: Outcome, expected: np.ndarray) -> list[float]:
-    np.testing.assert_allclose(outcome[1], expected, atol=1e-10)
+def checked(outcome: Outcome, expected: np.ndarray, single: bool = False) -> list[float]:
+    np.testing.assert_allclose(outcome[1], expected, atol=1e-6 if single else 1e-10)
     return outcome[0]
 
 
@@ -77,7 +77,7 @@ def race(contenders: dict[str, Callable[[], Outcome]], expected: np.ndarray) -> 
     for _ in range(ROUNDS):
         for name, run in contenders.items():
             time.sleep(0.2)  # for the last one's threads to stop spinning
-            turns[name].append(median(checked(run(), expected)[2:]))
+            turns[name].append(median(checked(run(), expected, "float32" in name)[2:]))
     ours = next(iter(turns.values()))
     for name, theirs in turns.items():
         ratios = [a / b for a, b in zip(ours, theirs, strict=True)]

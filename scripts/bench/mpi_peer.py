@@ -16,7 +16,8 @@ if world.size <= len(cores := sorted(os.sched_getaffinity(0))):
     os.sched_setaffinity(0, {cores[world.rank]})
 stored = np.load(folder / "x.npy", mmap_mode="r")
 mine = slice(world.rank * len(stored) // world.size, (world.rank + 1) * len(stored) // world.size)
-x, w, times = np.array(stored[mine]), np.ones(stored.shape[1]), []
+kind = np.float32 if mode == "single" else float
+x, w, times = np.array(stored[mine], kind), np.ones(stored.shape[1], kind), []
 y = np.load(folder / "y.npy")[mine] if mode in ("two-pass", "fused") else None
 panel = 2**20 // x[0].nbytes
 world.Barrier()

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from usec_ray import ClusterError, ElasticMatrix, Policy
 
 X, Y = normal(600, 40), normal(600, seed=1)
+X[:450] = np.floor(X[:450])  # so that most blocks are stored in one byte an entry, and the last is not
 WIDE = normal(40, 300, seed=2)  # makes replies far over 100 KB
 CYCLIC = [[0, 3], [0, 1], [1, 2], [2, 3]]
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from helpers import normal
 from numpy.testing import assert_allclose
 
-from usec_ray.kernels.views import Part
+from usec_ray.kernels.part import Part
 from usec_ray.planning.rows import Span
 from usec_ray.steps.columns import Footprint, Footprints
 

@@ -11,7 +11,7 @@ from helpers import normal
 from numpy.testing import assert_allclose
 
 from usec_ray import InputError, LocalMatrix
-from usec_ray.kernels.views import Part
+from usec_ray.kernels.part import Part
 from usec_ray.steps.held_blocks import HeldBlocks
 from usec_ray.steps.operation import GRAM, PRODUCT, TRANSPOSED, combine
 

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from usec_ray.kernels.views import Array, Part
+from usec_ray.kernels.narrowing import widened
+from usec_ray.kernels.part import Part, stored
+from usec_ray.kernels.views import Array, Compact
 from usec_ray.steps.operator import Matrix
 
 Words = NDArray[np.uint64]
@@ -30,9 +34,10 @@ def _words(values: Array) -> Words:
 
 def _hash_rows(part: Part, _: None) -> int:
     """A sum over rows of a hash of each, so it is the same however the rows are split."""
-    total, column_keys = 0, _odd_keys(np.arange(part.x.shape[1]), 1)
+    total, column_keys = 0, _odd_keys(np.arange(part.shape[1]), 1)
     for panel in part.panels():
-        x = panel.x
+        # A missing value counts as NaN, because the last bit of its column's mean depends on the split.
+        x = widened(replace(x, fill=None) if isinstance(x := stored(panel), Compact) else x)
         if isinstance(x, np.ndarray):
             rows = _words(x) @ column_keys
         else:

@@ -129,7 +129,7 @@ _FITTING: list[click.Parameter] = [
     option("--zone zones", "Where to launch. May be repeated. Default: the one zone with most types.", multiple=True),
     option("--subnet subnets", "Launch in this subnet, and not in the default VPC. May be repeated.", multiple=True),
     option("--workers", "The most that a job will ask for. Default: 6.", type=click.IntRange(1)),
-    option("--size", "Check that a matrix fits: 50GB, or 6000x6000 for float64."),
+    option("--size", "Check that a matrix fits: its file, or 50GB, or 6000x6000 for float64."),
     option(
         "--replicas",
         f"The copies to check for. Default: {DEFAULT_REPLICAS}.",

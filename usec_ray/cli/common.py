@@ -41,6 +41,10 @@ def json_option() -> click.Option:
     return option("--json as_json", "Print one JSON object, and nothing else, on standard output.", is_flag=True)
 
 
+def compact_option() -> click.Option:
+    return option("--compact/--no-compact", "Store values in the narrowest exact type. Default: on.", default=True)
+
+
 def placement_option(help: str) -> click.Option:
     return option("--placement", f"auto, cyclic, repetition, man, or holders per block as in '0,1;1,2;2,0'. {help}")
 
@@ -57,15 +61,24 @@ def parse_placement(text: str) -> Placement:
 
 
 def matrix_bytes(text: str) -> float:
+    """Of one stored copy."""
     units = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12}
     size = text.lower().replace(" ", "")
+    if "://" in text or os.path.exists(text):
+        from usec_ray.sources.opening import open_dataset, opening
+        from usec_ray.sources.options import Purpose, ReadOptions
+        from usec_ray.sources.sizes import stored_bytes
+
+        source = open_dataset(text, None, ReadOptions(missing="mean"), Purpose(survey=True)).source
+        with opening(text):
+            return stored_bytes(source, compact=True, exactly=True)
     try:
         if "x" in size:
             rows, columns = map(int, size.split("x"))
             return require_number("--size", 8 * rows * columns)
         return require_number("--size", float(size[:-2]) * units[size[-2:]])
     except (ValueError, KeyError):
-        raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, not {text!r}.") from None
+        raise InputError(f"--size must be like 50GB, or 6000x6000 for float64, or a file, not {text!r}.") from None
 
 
 class _FormatOption(click.Option):
@@ -93,6 +106,7 @@ def reading_options() -> list[click.Option]:
             default=None,
         ),
         option("--weight", "The column of an edge list that holds the weights. Default: detected.", metavar="COLUMN"),
+        option("--missing", "Use its column's mean for a missing value. Default: refuse it.", metavar="mean"),
     ]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from usec_ray.cli.common import json_option, option, print_fields, reading_options, take_reading
+from usec_ray.cli.common import compact_option, json_option, option, print_fields, reading_options, take_reading
 from usec_ray.errors import format_bytes
 from usec_ray.policy import DEFAULT_REPLICAS
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from usec_ray.kernels.views import Rows
     from usec_ray.sources.base import Source
 
-_CHEAP_BYTES = 2**27
 _ROWS_SHOWN, _COLUMNS_SHOWN = 3, 8
 
 
@@ -40,15 +39,19 @@ def _symmetry(x: Rows) -> str:
     return "hermitian" if equal(x.T.conj()) else "skew-symmetric" if equal(-x.T) else "none"
 
 
-def _describe(source: str, replicas: int, as_json: bool, **values: object) -> None:
+def _describe(source: str, replicas: int, compact: bool, as_json: bool, **values: object) -> None:
     from usec_ray.sources.opening import open_dataset, opening
     from usec_ray.sources.options import Purpose
+    from usec_ray.sources.sizes import CHEAP_BYTES, stored_bytes
 
     data = open_dataset(source, None, take_reading(values), Purpose(copies=replicas, survey=True))
     matrix, (rows, columns) = data.source, data.source.shape
     with opening(source):
-        size, indptr = matrix.size_in_bytes(), matrix.indptr()
-        x = data.read_all() if size <= _CHEAP_BYTES and "text_columns" not in data.notes.facts else None
+        cheap, indptr = (
+            matrix.size_in_bytes() <= CHEAP_BYTES and "text_columns" not in data.notes.facts,
+            matrix.indptr(),
+        )
+        size, x = stored_bytes(matrix, compact, exactly=cheap), data.read_all() if cheap else None
         first_rows = _first_rows(matrix)
     stored = rows * columns if indptr is None else int(indptr[-1])
     shown = (lambda count: count) if as_json else format_bytes
@@ -59,8 +62,9 @@ def _describe(source: str, replicas: int, as_json: bool, **values: object) -> No
         "sparse": matrix.sparse,
         "stored_entries": stored,
         "density": float(f"{stored / (rows * columns):.4g}"),
-        "symmetry": "none" if rows != columns else "not checked" if x is None else _symmetry(x),
+        "symmetry": "none" if rows != columns else "not checked" if x is None or matrix.gaps_allowed else _symmetry(x),
         "memory": shown(size),
+        "memory_is_estimated": compact and not cheap and not matrix.one_byte,
         "replicas": replicas,
         "memory_for_replicas": shown(replicas * size),
         "row_access": matrix.portable,
@@ -82,6 +86,7 @@ info = click.Command(
             type=click.IntRange(1),
             default=DEFAULT_REPLICAS,
         ),
+        compact_option(),
         json_option(),
     ],
     callback=_describe,

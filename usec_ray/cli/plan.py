@@ -50,7 +50,7 @@ plan = click.Command(
         option("--stragglers", "S. Default: 0.", type=int, default=0),
         option("--preempted", "A worker that is gone. May be repeated.", type=int, multiple=True),
         option("--solver", "Default: highs.", type=click.Choice(["highs", "cvxpy"]), default="highs"),
-        option("--size", "For a forecast: the matrix, as 50GB or 6000x6000."),
+        option("--size", "For a forecast: the matrix's file, or its size as 50GB or 6000x6000."),
         option("--preemption-rate", "For a forecast: per worker and hour.", type=float),
         option(
             "--compute-rate",

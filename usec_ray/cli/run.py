@@ -6,7 +6,7 @@ from functools import partial
 
 import click
 
-from usec_ray.cli.common import Numbers, json_option, option, placement_option, reading_options
+from usec_ray.cli.common import Numbers, compact_option, json_option, option, placement_option, reading_options
 from usec_ray.policy import DEFAULT_REPLICAS
 
 
@@ -35,6 +35,7 @@ def _common_options() -> list[click.Parameter]:
         option("--quiet", "Show no progress.", is_flag=True),
         option("--rhs", "A file with one value per row: the right-hand side or targets.", metavar="FILE"),
         *reading_options(),
+        compact_option(),
         option("--balance", "Default: speed.", type=click.Choice(["speed", "equal"])),
         option("--gamma", "Weight of the newest speed measurement. Default: 0.5.", type=float),
         option("--hedge/--no-hedge", "Give late workers' rows to others. Default: on.", default=None),

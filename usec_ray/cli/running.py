@@ -67,6 +67,7 @@ class Run:
             stragglers=values["stragglers"],
             policy=Policy(**{name: values[name] for name in _POLICY if values[name] is not None}),
             emulation=emulation,
+            compact=values["compact"],
         )
 
     def _check_outputs(self) -> None:

@@ -74,7 +74,7 @@ class Controller:
             case m.Died():
                 self._lose(worker, "lost", news.reason, now)
             case m.Fetched():
-                self._repair.on_fetched(worker, news.block, now)
+                self._repair.on_fetched(worker, news, now)
                 self._waiting.on_progress()
             case m.FetchFailed():
                 self._repair.on_failed(worker, news, now)

@@ -82,6 +82,8 @@ class Fleet:
         self.setup = setup
         self.policy = setup.policy
         self.spans = [Span(g, *rows) for g, rows in enumerate(setup.row_work.blocks(len(setup.layout)))]
+        self.block_bytes = list(setup.block_bytes)
+        """Estimates, until each block has been loaded."""
         self.home = setup.layout
         """The slots on which each block belongs."""
         self.wanted = setup.workers

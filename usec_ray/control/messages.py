@@ -78,6 +78,9 @@ class Died:
 class Fetched:
     worker: int
     block: int
+    size_bytes: int | None = None
+    """As it is stored, where that may differ from the estimate."""
+    compiling_s: float = 0.0
 
 
 @dataclass(slots=True)

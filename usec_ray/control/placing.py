@@ -63,7 +63,7 @@ class Placing:
             self._next_look_s = fleet.computed_s + lost_s
             return
         moved = [g for g, (old, new) in enumerate(zip(fleet.home, layout, strict=True)) for _ in set(new) - set(old)]
-        cost_s = seconds_per_byte * sum(fleet.setup.block_bytes[g] for g in moved) / min(len(moved), len(workers))
+        cost_s = seconds_per_byte * sum(fleet.block_bytes[g] for g in moved) / min(len(moved), len(workers))
         # Each move raises the bar, so speeds that swing cannot keep blocks on the road.
         cost_s = max(cost_s, 0.05) * 2 ** min(self._moves, 12)
         if gain * lost_s < cost_s:
@@ -86,7 +86,7 @@ class Placing:
         if len(set(nodes)) < min(map(len, fleet.home)) or len(set(nodes)) == 1:
             # Every node holds every block already, and its workers share them.
             return Machines(speeds, [len(fleet.home)] * len(workers), range(len(workers)))
-        largest = max(1, *fleet.setup.block_bytes)
+        largest = max(1, *fleet.block_bytes)
         return Machines(speeds, [int(fleet.nodes[n].memory / largest / nodes.count(n)) for n in nodes], nodes)
 
 

@@ -100,15 +100,17 @@ class Repair:
                 del self._helpers[block]
                 self._basis = None
 
-    def on_fetched(self, worker: WorkerState, block: int, now: float) -> None:
-        if worker.fetching != block:
+    def on_fetched(self, worker: WorkerState, news: m.Fetched, now: float) -> None:
+        if worker.fetching != (block := news.block):
             return
         fleet, worker.fetching = self._fleet, None
         transfer = self.transfers.pop(worker.key)
-        seconds, peer = now - transfer.started_at, transfer.peer_slot
+        seconds, peer = max(0.0, now - transfer.started_at - news.compiling_s), transfer.peer_slot
+        if news.size_bytes is not None and news.size_bytes != fleet.block_bytes[block]:
+            fleet.block_bytes[block], self._basis = news.size_bytes, None
         if peer is None:
             self._slowest_read_s = max(seconds, self._slowest_read_s or 0.0)
-        rate = seconds / max(1, fleet.setup.block_bytes[block])
+        rate = seconds / max(1, fleet.block_bytes[block])
         self.seconds_per_byte = rate if self.seconds_per_byte is None else (self.seconds_per_byte + rate) / 2
         self.troubles.pop(block, None)
         self._unsettled.add(block)
@@ -154,7 +156,7 @@ class Repair:
         """Generous until a read has shown its time, and doubled whenever it was too short."""
         fleet, trouble = self._fleet, self.troubles.get(block)
         usual_s = 4 * fleet.policy.evict_after_s if self._slowest_read_s is None else 5 * self._slowest_read_s
-        timeout_s = max(usual_s, fleet.policy.evict_after_s) + fleet.setup.block_bytes[block] / _SLOWEST_BYTES_PER_S
+        timeout_s = max(usual_s, fleet.policy.evict_after_s) + fleet.block_bytes[block] / _SLOWEST_BYTES_PER_S
         return float(timeout_s * 2 ** min(trouble.timeouts if trouble else 0, 8))
 
     def _start_fetches(self, now: float) -> set[str]:
@@ -199,7 +201,7 @@ class Repair:
                     m.Fetch(
                         worker.key,
                         fleet.spans[block],
-                        fleet.setup.block_bytes[block],
+                        fleet.block_bytes[block],
                         peer.key if peer else None,
                         timeout_s,
                     )

@@ -42,7 +42,7 @@ class Rescue:
             return [(worker, "it does not let go of a step that was given up") for worker in deaf]
         for block in sorted(stranded):
             # Waiting as long as a copy would take costs at most twice what foresight would.
-            patience_s = max(_LEAST_PATIENCE_S, (repair.seconds_per_byte or 0.0) * fleet.setup.block_bytes[block])
+            patience_s = max(_LEAST_PATIENCE_S, (repair.seconds_per_byte or 0.0) * fleet.block_bytes[block])
             found = self._strandings.setdefault(block, _Stranding(now + patience_s, patience_s))
             if now < found.help_at:
                 continue

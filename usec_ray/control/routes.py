@@ -44,7 +44,7 @@ class Routes:
     def to(self, worker: WorkerState, deadlines: Deadlines) -> Route:
         if worker.key not in self._sources:  # It joins the step late.
             # Behind one that has replied, or else at the end of the route.
-            keys = self._delays_s or reversed(self._sources)
+            keys = list(self._delays_s) or list(reversed(self._sources))
             ahead = [w for key in keys if (w := self._fleet.workers.get(key)) and not (w.call and w.call.late)]
             best = min(ahead, key=lambda other: (other.node != worker.node, other.poor_relay), default=None)
             self._sources[worker.key] = best.key if best and not self._on_head(worker) else None

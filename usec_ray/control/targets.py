@@ -12,7 +12,7 @@ class Room:
     """Free memory per node. Workers on one node share their copy of a block."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._sizes = fleet.setup.block_bytes
+        self._sizes = fleet.block_bytes
         self._free = {node.id: node.memory for node in fleet.nodes.values()}
         self._stored: set[tuple[str, int]] = set()
 

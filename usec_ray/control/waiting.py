@@ -77,7 +77,7 @@ class Waiting:
         return f"{live} of {self._fleet.wanted} workers are up{why}"
 
     def _without_holder(self, missing: set[int]) -> str:
-        need = format_bytes(sum(self._fleet.setup.block_bytes[block] for block in missing))
+        need = format_bytes(sum(self._fleet.block_bytes[block] for block in missing))
         return f"{self._workers_up()}, and none holds {self._fleet.name_blocks(missing)}, {need}"
 
     def _describe(self, missing: set[int], now: float) -> str:
@@ -139,7 +139,7 @@ class Waiting:
         ):
             self._starved_since = now
         if homeless and live >= fleet.wanted and not fleet.ready and not repair.busy():
-            size, copies = sum(fleet.setup.block_bytes), min(map(len, fleet.home))
+            size, copies = sum(fleet.block_bytes), min(map(len, fleet.home))
             room = sum(fleet.nodes[node].memory for node in {worker.node for worker in fleet.live()})
             return InputError(
                 f"The matrix needs {format_bytes(size * copies)} of memory for {copies} copies, and its {live} workers "

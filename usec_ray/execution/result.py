@@ -56,7 +56,7 @@ def finished(fields: Mapping[str, object], labels: Mapping[str, object]) -> Resu
     """A job may run in another process, so its warning is logged here, where the user is."""
     if isinstance(warning := fields.get("warning"), str):
         tell(f"{fields['job']}: {warning}")
-    return Result(fields, labels)
+    return Result(fields, {name: value for name, value in labels.items() if value is not None})
 
 
 def brief(value: object) -> str:

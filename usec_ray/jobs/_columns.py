@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from usec_ray.jobs._base import double, power_of_two
+from usec_ray.kernels.part import on_all_cores, rows_of, stored
+from usec_ray.kernels.products import sweep
 from usec_ray.kernels.views import Array, Rows
 
 if TYPE_CHECKING:
@@ -21,8 +23,9 @@ _SMALLEST, _LARGEST = 1e-50, 1e50
 
 def panels(part: Part, rows: int) -> Iterator[tuple[Rows, Array | None]]:
     """The rows and their targets, so many at a time."""
-    for start in range(0, part.x.shape[0], rows):
-        yield part.x[start : start + rows], None if part.y is None else part.y[start : start + rows]
+    for start in range(0, part.shape[0], rows):
+        panel = rows_of(part, start, min(start + rows, part.shape[0]))
+        yield panel.x, panel.y
 
 
 def target_columns(y: Array | None) -> Array:
@@ -53,7 +56,11 @@ class Extremes:
 
     @classmethod
     def of_part(cls, part: Part) -> Extremes:
-        first, *rest = (cls.of(panel.x) for panel in part.panels())
+        def of_piece(piece: Part) -> Extremes:
+            found = (cls.of(panel.x) for panel in piece.panels())
+            return sum(found, next(found))
+
+        first, *rest = on_all_cores(of_piece, part)
         return sum(rest, first)
 
     def __add__(self, other: Extremes) -> Extremes:
@@ -86,6 +93,8 @@ class Rescaling:
     shift: Array | None
     scale: Array | None
     columns: int
+    only_constants: bool = False
+    """No column is shifted but constant ones, which that turns into zeros."""
 
     @classmethod
     def of(cls, found: Extremes, centre: bool, *, uniform: bool = False, least: float = 0.0) -> Rescaling:
@@ -96,7 +105,12 @@ class Rescaling:
         sizes = np.maximum(np.maximum(np.abs(middle - shift), reach), least)
         sizes = np.full_like(sizes, sizes.max()) if uniform else sizes
         scale = np.where((sizes < _SMALLEST) | (sizes > _LARGEST), power_of_two(sizes), 1.0)
-        return cls(shift if shift.any() else None, scale if (scale != 1).any() else None, len(sizes))
+        return cls(
+            shift if shift.any() else None,
+            scale if (scale != 1).any() else None,
+            len(sizes),
+            not reach[shift != 0].any(),
+        )
 
     @property
     def shifts(self) -> Array:
@@ -116,9 +130,19 @@ class Rescaling:
         values = (x.data.astype(dtype) - self.shifts[x.indices]) * self.scales[x.indices]
         return type(x)((values, x.indices, x.indptr), shape=x.shape)
 
+    def sweep(self, part: Part, v: Array, u: Array) -> Array:
+        """u += Z v, and then return Z^H u, in one reading of the rows. `v` has shape (n, k)."""
+        if self.scale is None and (self.shift is None or self.only_constants):
+            varies = (self.shifts == 0)[:, None]
+            return np.where(varies, sweep(stored(part), varies * v, u), 0)
+        first, back = part.rows.start, np.zeros(v.shape, u.dtype)
+        for panel in part.panels():
+            back += sweep(self.apply(panel.x, u.real.dtype), v, u[panel.rows.start - first : panel.rows.stop - first])
+        return back
+
 
 def _moments(part: Part, rescaling: Rescaling) -> tuple[Array, Array]:
-    sums, squares = np.zeros(rescaling.columns, double(part.x.dtype)), np.zeros(rescaling.columns)
+    sums, squares = np.zeros(rescaling.columns, double(stored(part).dtype)), np.zeros(rescaling.columns)
     for panel in part.panels():
         z = rescaling.apply(panel.x)
         sums += z.T @ np.ones(z.shape[0])
@@ -138,13 +162,8 @@ def moments(matrix: Matrix, rescaling: Rescaling, centre: bool) -> tuple[Array, 
 
 def _normal_product(part: Part, arg: tuple[Rescaling, Array, Array]) -> tuple[Array, Array]:
     rescaling, v, offset = arg
-    back, total = np.zeros(v.shape, np.result_type(v.dtype, part.x.dtype)), np.zeros_like(offset)
-    for panel in part.panels():
-        z = rescaling.apply(panel.x)
-        image = z @ v - offset
-        back += z.T @ image.conj()
-        total = total + image.sum(axis=0)
-    return back.conj(), total
+    image = np.zeros((part.shape[0], v.shape[1]), np.result_type(v.dtype, stored(part).dtype, float)) - offset
+    return rescaling.sweep(part, v, image), image.sum(axis=0)
 
 
 def normal_product(matrix: Matrix, rescaling: Rescaling, mean: Array, v: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 
 from usec_ray.jobs._base import column_norms
 from usec_ray.jobs._columns import Rescaling, panels, target_columns
-from usec_ray.kernels.views import Array, Rows, dense
+from usec_ray.kernels.part import stored
+from usec_ray.kernels.views import Array, Rows, Stored, dense, is_dense
 
 if TYPE_CHECKING:
     from usec_ray import Matrix, Part
@@ -65,7 +66,7 @@ class Gram:
 
 def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
     (design, stride), totals = arg, list[Array]()
-    rows = panel_rows(part.x.shape[1]) if isinstance(part.x, np.ndarray) else _sparse_panel_rows(part.x)
+    rows = panel_rows(part.shape[1]) if is_dense(stored(part)) else _sparse_panel_rows(stored(part))
     first = -part.rows.start % stride
     for x, y in panels(part, rows * stride):
         z = design.columns.apply(x[first::stride].copy() if stride > 1 else x)
@@ -75,7 +76,7 @@ def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
     return tuple(totals)
 
 
-def _sparse_panel_rows(x: Rows) -> int:
+def _sparse_panel_rows(x: Stored) -> int:
     """Each panel makes a dense square, which must be small beside the work on it."""
     columns, per_row = int(x.shape[1]), max(1, int(x.size / x.shape[0]))
     return max(panel_rows(columns), min(columns**2 // per_row, int(2**24 * _DENSE_ENOUGH) // per_row))
@@ -117,7 +118,7 @@ def _stacked(top: Array, bottom: Array) -> Array:
 def _triangle(part: Part, design: Design) -> Array:
     # Merged in pairs of equal height, so that rounding errors grow with the logarithm of the rows.
     stack: list[Array] = []
-    for count, (x, y) in enumerate(panels(part, max(panel_rows(part.x.shape[1]), 4 * part.x.shape[1])), 1):
+    for count, (x, y) in enumerate(panels(part, max(panel_rows(part.shape[1]), 4 * part.shape[1])), 1):
         extras = design.extras(x.shape[0], y)
         panel = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
         stack.append(np.asarray(np.linalg.qr(panel, mode="r")))

@@ -48,15 +48,17 @@ class Regression(Solver[Iterate]):
 
 def _residuals(part: Part, arg: tuple[Design, Array, Array]) -> tuple[Array, ...]:
     """Z^H r, and the sums of r, |r|^2, Y and |Y|^2, for r = Y - Z w - b. It works in the precision of w."""
-    (design, w, offset), totals = arg, list[Array]()
+    design, w, offset = arg
     assert design.targets is not None
-    for panel in part.panels():
-        z, y = design.columns.apply(panel.x, w.real.dtype), design.targets.apply(target_columns(panel.y), w.real.dtype)
-        y = dense(y)
-        r = y - offset - z @ w
-        terms = (z.T @ r.conj()).conj(), r.sum(0), (np.abs(r) ** 2).sum(0), y.sum(0), (np.abs(y) ** 2).sum(0)
-        totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
-    return tuple(totals)
+    y = dense(design.targets.apply(target_columns(part.y), w.real.dtype))
+    r = (y - offset).astype(np.result_type(w.dtype, y.dtype), copy=False)
+    back = design.columns.sweep(part, -w, r)
+    return back, _sums(r), _sums(np.abs(r) ** 2), _sums(y), _sums(np.abs(y) ** 2)
+
+
+def _sums(columns: Array) -> Array:
+    """NumPy sums in pairs, which keeps rounding small, only along contiguous memory."""
+    return np.asarray(np.asfortranarray(columns).sum(axis=0))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ import numpy as np
 
 from usec_ray.jobs._columns import Rescaling, panels
 from usec_ray.jobs._factors import cross_product, panel_rows
-from usec_ray.kernels.views import Array, Rows, dense
+from usec_ray.kernels.part import stored
+from usec_ray.kernels.views import Array, Rows, dense, is_dense
 
 if TYPE_CHECKING:
     from usec_ray import Part
@@ -39,8 +40,8 @@ class Model:
 
     def panels(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array]]:
         """Rescaled rows, and which class each has, as (K, rows)."""
-        first, columns = -part.rows.start % stride, part.x.shape[1]
-        rows = panel_rows(columns) if isinstance(part.x, np.ndarray) else max(2**16, columns)
+        first, columns = -part.rows.start % stride, part.shape[1]
+        rows = panel_rows(columns) if is_dense(stored(part)) else max(2**16, columns)
         for x, y in panels(part, rows * stride):
             assert y is not None
             yield (

@@ -41,14 +41,9 @@ class _Images:
 
 def _images(part: Part, arg: tuple[Rescaling, Array, Array, bool]) -> _Images:
     rescaling, v, offset, keep = arg
-    u, back = np.empty((part.x.shape[0], v.shape[1]), v.dtype), np.zeros_like(v)
-    # OpenBLAS has a kernel for small products that is twice as fast on a thin block.
-    height = max(64, 2**19 // v.size) if isinstance(part.x, np.ndarray) else max(2**16, len(v))
-    for start in range(0, len(u), height):
-        z, rows = rescaling.apply(part.x[start : start + height]), u[start : start + height]
-        np.subtract(z @ v, offset, out=rows)
-        back += z.T @ rows.conj()
-    return _Images(back.conj(), np.ones(len(u)) @ u, u.conj().T @ u, {part.rows.start: u} if keep else {})
+    u = np.zeros((part.shape[0], v.shape[1]), v.dtype) - offset
+    back = rescaling.sweep(part, v, u)
+    return _Images(back, np.ones(len(u)) @ u, u.conj().T @ u, {part.rows.start: u} if keep else {})
 
 
 def _graded_svd(x: Array, count: int) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""X w, X^T u and X^H (X w) on a part. Results have NumPy's type, and X is never copied whole."""
+"""X w, X^T u and X^H (X w) on rows in any form. Results have NumPy's type, and X is never copied whole."""
 
 from __future__ import annotations
 
@@ -9,10 +9,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.kernels.views import Array, Part, Rows, transposed_view
+from usec_ray.kernels import compiled
+from usec_ray.kernels.narrowing import widened, widened_values
+from usec_ray.kernels.threads import in_threads
+from usec_ray.kernels.views import (
+    Array,
+    Compact,
+    Rows,
+    Stored,
+    cuts,
+    is_dense,
+    panel_cuts,
+    stored_view,
+    transposed_view,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+_TILE_ROWS, _TILE_COLUMNS = 128, 512
+_SMALL_SPARSE = 2**16
+# OpenBLAS has a kernel for products up to this size that is twice as fast on a thin block of vectors.
+_SMALL_PRODUCT = 2**19
 
 
 def _times(x: Rows | csc_array, w: Array) -> Array:
@@ -23,27 +41,91 @@ def _times(x: Rows | csc_array, w: Array) -> Array:
     return x @ w
 
 
-def _widens(part: Part, w: Array) -> bool:
-    """NumPy and SciPy would convert all of X to the wider type first."""
-    return bool(w.real.dtype.itemsize > np.finfo(part.x.dtype).dtype.itemsize)
-
-
-def product(part: Part, w: Array) -> Array:
-    if _widens(part, w):
-        return np.concatenate([_times(panel.x, w) for panel in part.panels()])
-    return _times(part.x, w)
-
-
-def _added(terms: Iterator[Array]) -> Array:
+def _added(terms: Iterator[Array] | list[Array]) -> Array:
     return reduce(operator.iadd, terms)
 
 
-def transposed_product(part: Part, u: Array) -> Array:
-    """`u` has one entry per row of the part."""
-    first, panels = part.rows.start, part.panels() if _widens(part, u) else [part]
-    return _added(_times(transposed_view(p.x), u[p.rows.start - first : p.rows.stop - first]) for p in panels)
+def _back(x: Rows, u: Array) -> Array:
+    """X^H u."""
+    return _times(transposed_view(x), u.conj()).conj() if x.dtype.kind == "c" else _times(transposed_view(x), u)
 
 
-def gram_product(part: Part, w: Array) -> Array:
+def _by_panels(x: Stored, w: Array | None, u: Array, back: bool) -> Iterator[Array]:
     """Each panel is still in the cache for its second use, so memory is read once."""
-    return _added(_times(transposed_view(panel.x), _times(panel.x, w).conj()) for panel in part.panels()).conj()
+    ranges = panel_cuts(x)
+    if is_dense(x) and (vectors := u[0].size) > 1:
+        ranges = cuts(x, -(-x.size * vectors // _SMALL_PRODUCT), min(64, max(8, 2**23 // x.shape[1])))
+    for start, stop in ranges:
+        panel, rows = (
+            x[start:stop] if isinstance(x, np.ndarray) else widened(stored_view(x, start, stop)),
+            u[start:stop],
+        )
+        if w is not None:
+            rows += _times(panel, w)
+        yield _back(panel, rows) if back else np.empty(0)
+
+
+def _by_tiles(x: Compact, w: Array | None, u: Array, back: bool) -> Array:
+    """A panel of long rows would fall out of the cache, so widening twice is cheaper."""
+    out = np.zeros((x.shape[1] * back, *u.shape[1:]), u.dtype)
+    tiles = [slice(first, first + _TILE_COLUMNS) for first in range(0, x.shape[1], _TILE_COLUMNS)]
+    for start, stop in cuts(x, -(-len(u) // _TILE_ROWS)):
+        panel, rows = Compact.around(stored_view(x, start, stop), x.dtype), u[start:stop]
+        if w is not None:
+            for columns in tiles:
+                rows += _times(widened_values(panel, columns), w[columns])
+        for columns in tiles if back else ():
+            out[columns] += _back(widened_values(panel, columns), rows)
+    return out
+
+
+def _by_loops(loops: compiled.Loops, x: Compact, w: Array | None, u: Array, back: bool) -> Array:
+    outs = []
+    for j in np.ndindex(u.shape[1:]):
+        column = u[(..., *j)].copy()
+        outs.append(loops.sweep(x, None if w is None else w[(..., *j)], column, back))
+        if w is not None:
+            u[(..., *j)] = column
+    return outs[0] if u.ndim == 1 else np.stack(outs, axis=1)
+
+
+def _sweep_rows(x: Stored, w: Array | None, u: Array, back: bool) -> Array:
+    narrow_dense, vectors = isinstance(x, Compact) and is_dense(x), u[0].size
+    # The loops take one vector at a time. With more, BLAS and SciPy win by sharing each entry between them.
+    if vectors <= (4 if narrow_dense else 1) and (loops := compiled.loops_for(x, u.dtype, x.size)):
+        return _by_loops(loops, Compact.around(x, x.dtype), w, u, back)
+    if narrow_dense and x.shape[1] > 8 * _TILE_COLUMNS:
+        return _by_tiles(Compact.around(x, x.dtype), w, u, back)
+    return _added(_by_panels(x, w, u, back))
+
+
+def sweep(x: Stored, w: Array | None, u: Array, back: bool = True) -> Array:
+    """u += X w unless `w` is None, and then return X^H u if `back`. The type of `u` is the one to compute in."""
+    w = None if w is None else np.asarray(w, u.dtype)
+    if not u.size:
+        return np.zeros((x.shape[1], *u.shape[1:]), u.dtype)
+    return _added(in_threads(lambda start, stop: _sweep_rows(stored_view(x, start, stop), w, u[start:stop], back), x))
+
+
+def _at_once(x: Rows, w: Array) -> bool:
+    """BLAS has threads of its own. But for a wider vector, NumPy and SciPy would convert all of X first."""
+    same_precision = w.real.dtype.itemsize <= np.finfo(x.dtype).dtype.itemsize
+    return bool(same_precision and (isinstance(x, np.ndarray) or x.size < _SMALL_SPARSE))
+
+
+def product(x: Stored, w: Array) -> Array:
+    if not isinstance(x, Compact) and _at_once(x, w):
+        return _times(x, w)
+    sweep(x, w, u := np.zeros((x.shape[0], *w.shape[1:]), np.result_type(x.dtype, w.dtype)), back=False)
+    return u
+
+
+def transposed_product(x: Stored, u: Array) -> Array:
+    if not isinstance(x, Compact) and _at_once(x, u):
+        return _times(transposed_view(x), u)
+    u = np.asarray(u, np.result_type(x.dtype, u.dtype))
+    return sweep(x, None, u.conj()).conj() if x.dtype.kind == "c" else sweep(x, None, u)
+
+
+def gram_product(x: Stored, w: Array) -> Array:
+    return sweep(x, w, np.zeros((x.shape[0], *w.shape[1:]), np.result_type(x.dtype, w.dtype)))

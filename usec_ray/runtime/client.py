@@ -16,7 +16,7 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError, InputError
 from usec_ray.execution.history import Status, StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import RunOptions
-from usec_ray.kernels.views import row_view
+from usec_ray.kernels.views import Array, stored_view
 from usec_ray.pacing import FIRST_REMINDER_S, Reminders
 from usec_ray.runtime.actors import Actor
 from usec_ray.runtime.channel.first_hop import ToDriver
@@ -41,15 +41,15 @@ _DRIVER_TIMEOUT_S, _LAST_LOOK_S = 600.0, 30.0
 _LONGEST_FETCH_GAP_S = 30.0
 
 
-def _supply(data: Dataset, setup: Setup) -> BlockSupply:
+def _supply(data: Dataset, setup: Setup, compact: bool) -> BlockSupply:
     source, ranges = data.source, setup.row_work.blocks(len(setup.layout))
     y = data.targets
-    targets = None if y is None else [put(row_view(y, start, stop)) for start, stop in ranges]
+    targets = None if y is None else [put(stored_view(y, *rows)) for rows in ranges]
     if source.portable:
         with suppress(InputError):  # A user's source that cannot travel is read here instead.
-            return BlockSupply(source.name, pack(source, source.name), None, targets)
+            return BlockSupply(source.name, pack(source, source.name), None, targets, compact)
     # These copies belong to the caller, so they are there for a reload whatever happens to workers.
-    return BlockSupply(source.name, None, [put(source.read(start, stop)) for start, stop in ranges], targets)
+    return BlockSupply(source.name, None, [put(source.stored(*rows, compact)) for rows in ranges], targets, compact)
 
 
 class _Idleness:
@@ -81,15 +81,23 @@ class Client:
         self._channel = ToDriver(self._apply_through_ray, lambda: self._look(None))
         self._events_seen = self._warnings_seen = 0
 
-    def open(self, data: Dataset, setup: Setup, emulation: Emulation | None, observer: Observer | None) -> None:
+    def open(
+        self, data: Dataset, setup: Setup, compact: bool, emulation: Emulation | None, observer: Observer | None
+    ) -> int:
+        """Return the size of one copy."""
         self._driver = Actor.start(Driver)
         source = data.source
         description = Description(source.shape, source.dtype, data.targets is not None, data.columns, data.classes)
         with waiting_for(f"to copy {source.name} into Ray's object store"):
-            spec = Spec(description, put(data.labels()), setup, _supply(data, setup), emulation)
+            spec = Spec(description, put(data.labels()), setup, _supply(data, setup, compact), emulation)
         self._channel.connect(self._answer(self._live().call(Driver.open, spec)))
-        opened(self._wait(self._live().call(Driver.wait_until_ready), lambda: self._look(observer), bool(observer)))
+        ready = self._live().call(Driver.wait_until_ready)
+        nbytes: int = opened(self._wait(ready, lambda: self._look(observer), bool(observer)))
         self._look(observer)
+        return nbytes
+
+    def fill_gaps(self, means: Array) -> None:
+        self._answer(self._live().call(Driver.fill_gaps, means))
 
     def _live(self) -> Actor[Driver]:
         if self._connection is None or self._driver is None:
@@ -181,7 +189,7 @@ class Client:
         return value
 
     def run(
-        self, job: Packed, options: RunOptions, keeper: Keeper | None, observer: Observer | None
+        self, job: Packed, options: RunOptions, targets: Packed | None, keeper: Keeper | None, observer: Observer | None
     ) -> dict[str, object]:
         number, idleness, fetch_at = next(self._numbers), _Idleness(), 0.0
 
@@ -195,7 +203,7 @@ class Client:
                 fetch_at = started + min(10 * (time.monotonic() - started), _LONGEST_FETCH_GAP_S)
 
         try:
-            ref = self._live().call(Driver.run, number, job, pack(options))
+            ref = self._live().call(Driver.run, number, job, pack(options), targets)
             outcome = self._wait(ref, look, often=bool(observer or keeper))
         except BaseException:
             self._abandon(number)

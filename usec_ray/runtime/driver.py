@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -18,7 +18,7 @@ from usec_ray.control.setup import Setup
 from usec_ray.emulation import Emulation
 from usec_ray.execution.history import Status, StepRecord, Trace, WorkerInfo
 from usec_ray.execution.job import JobRun, RunOptions
-from usec_ray.kernels.views import Rows
+from usec_ray.kernels.views import Array, Stored
 from usec_ray.runtime import cluster
 from usec_ray.runtime.actors import in_group
 from usec_ray.runtime.autoscaler_log import AutoscalerLog
@@ -104,21 +104,31 @@ class Driver:
             self._requests.pop(number, None)
 
     def wait_until_ready(self) -> Packed:
-        return guarded(self._engine.started.result)
+        """Return the size of one copy."""
+        return guarded(lambda: self._engine.started.result() or self._engine.stored_bytes())
+
+    def fill_gaps(self, means: Array) -> None:
+        self._engine.fill_gaps(means)
 
     def apply(self, number: int, message: Packed) -> Packed:
         with self._request(number) as request:
             return packed(self._channel.answer(unpacked(message), request.abandoned))
 
-    def run(self, number: int, job: Packed, options: Packed) -> Packed:
+    def run(self, number: int, job: Packed, options: Packed, targets: Packed | None) -> Packed:
         """Return the result's fields."""
 
         def run_job() -> dict[str, object]:
             settings: RunOptions = unpack(options, own=True)
             request.run = JobRun(unpack(job, own=True), settings, abandoned=request.abandoned)
             self._last_run, spec = request, self._spec
-            matrix = JobMatrix(spec.description, self._engine, request.abandoned, lambda: ray.get(spec.labels))
-            return request.run.run(matrix, lambda state: pack(state, "The job's state"))
+            description, key = dataclasses.replace(spec.description, nbytes=self._engine.stored_bytes()), None
+            with ExitStack() as stack:
+                if targets is not None:
+                    values, classes = unpack(targets)
+                    description = dataclasses.replace(description, has_targets=True, classes=classes)
+                    key = stack.enter_context(self._engine.attached(values))
+                matrix = JobMatrix(description, self._engine, request.abandoned, lambda: ray.get(spec.labels), key)
+                return request.run.run(matrix, lambda state: pack(state, "The job's state"))
 
         with self._request(number) as request:
             self._runs[number] = request
@@ -188,7 +198,7 @@ class Driver:
     def read_rows(self, wanted: Wanted) -> Packed:
         """The first of these rows, for a source that only this node can see."""
 
-        def read() -> Rows:
+        def read() -> Stored:
             assert self._spec.supply.source is not None
             self._source = self._source or unpack(self._spec.supply.source)
             return read_first_range(self._source, wanted)

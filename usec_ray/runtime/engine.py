@@ -6,8 +6,9 @@ import threading
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from queue import SimpleQueue
@@ -20,10 +21,13 @@ from usec_ray.emulation import Emulation
 from usec_ray.errors import ClusterError
 from usec_ray.execution.history import Event, History, StepRecord, WorkerInfo
 from usec_ray.execution.job import Interrupted
+from usec_ray.kernels.compiled import Form
+from usec_ray.kernels.views import Array
+from usec_ray.runtime.briefing import Briefing
 from usec_ray.runtime.channel.messages import Order, PreparedStep, Reply
 from usec_ray.runtime.channel.staging import StagedStep
 from usec_ray.runtime.channel.to_workers import Request, ToWorkers
-from usec_ray.runtime.cluster import StoreFull, this_node
+from usec_ray.runtime.cluster import StoreFull, put, this_node
 from usec_ray.runtime.emulator import Emulator
 from usec_ray.runtime.fetching import BlockSupply, Fetching
 from usec_ray.runtime.inbox import Inbox
@@ -44,6 +48,7 @@ class _AskedStep:
     marks: list[float] = field(default_factory=list)
     """When it was begun, planned and sent."""
     slots: dict[int, int] = field(default_factory=dict)
+    wanted: set[Form] = field(default_factory=set)
 
 
 class Engine:
@@ -57,7 +62,11 @@ class Engine:
         self._channel = ToWorkers(self.inbox, secret, self._record)
         self._node = this_node()
         self._pool = Pool(self.inbox, self._tell, setup.policy.evict_after_s)
-        self._fetching = Fetching(self.inbox, self._pool, self._tell, self._record, supply, len(setup.layout))
+        self._briefing = Briefing(self.inbox, self._pool)
+        self._fill: int | None = None
+        self._fetching = Fetching(
+            self.inbox, self._pool, self._tell, self._record, self._briefing, supply, len(setup.layout)
+        )
         self._emulator = None if emulation is None else Emulator(emulation, setup.workers)
         self._running: _AskedStep | None = None
         self._waiting: deque[_AskedStep] = deque()
@@ -85,6 +94,21 @@ class Engine:
         if isinstance(value := outcome.get(), BaseException):
             raise value
         return value
+
+    def stored_bytes(self) -> int:
+        return self.ask(lambda: sum(self._fetching.sizes.values()))
+
+    def fill_gaps(self, means: Array) -> None:
+        self._fill = self.ask(partial(self._briefing.attach, put(means)))
+
+    @contextmanager
+    def attached(self, targets: Array) -> Iterator[int]:
+        """The key by which steps can ask for these targets."""
+        key = self.ask(partial(self._briefing.attach, put(targets)))
+        try:
+            yield key
+        finally:
+            self.inbox.put(partial(self._briefing.detach, key))
 
     def drop_abandoned(self) -> None:
         def drop() -> None:
@@ -131,9 +155,11 @@ class Engine:
                 self._end(ClusterError(f"The driver failed, which is a bug in usec-ray:\n{traceback.format_exc()}"))
 
     def _turn(self) -> None:
-        if self._waiting and self._running is None:
-            return self._begin(self._waiting.popleft())
         wait_s = 1.0 if self._ended else self._controller.wake_at - time.monotonic()
+        if self._waiting and self._running is None:
+            if not (briefing_s := self._briefing.wait_s()):
+                return self._begin(self._waiting.popleft())
+            wait_s = min(wait_s, briefing_s)
         # Replies that are in come before deadlines, or a busy driver would blame the workers.
         if wait_s >= -_LONGEST_BACKLOG_S and (task := self.inbox.get(max(0.0, wait_s))):
             task()
@@ -151,6 +177,8 @@ class Engine:
         running, self._running = self._running, None
         assert running is not None
         running.done(outcome)
+        if running.wanted and self._ended is None:
+            self._briefing.compile(running.wanted)
 
     def _tell(self, news: m.News) -> None:
         if self._ended is None:
@@ -189,6 +217,7 @@ class Engine:
                     self._fetching.drop(key, block)
                 case m.StartWorker(worker=key, slot=slot, node=node):
                     self._pool.start(command)
+                    self._briefing.greet(key)
                     self._channel.connect(key, self._pool.handles[key].actor, slot, node == self._node)
                 case m.StopWorker(worker=key):
                     self._pool.stop(key)
@@ -200,21 +229,30 @@ class Engine:
                     self._record(command)
 
     def _compute(self, command: m.Compute) -> None:
-        assert self._running is not None
-        key, call = command.worker, command.call
+        key, call, running = command.worker, command.call, self._running
+        assert running is not None
         delays = (
             self._emulator.delays(key, self._pool.handles[key].slot, command.work) if self._emulator else (0.0, 0.0)
         )
-        order = Order(call, command.spans, command.merge, *self._pool.threads_and_core(key), *delays)
+        order = Order(
+            call,
+            command.spans,
+            command.merge,
+            *self._pool.threads_and_core(key),
+            *delays,
+            self._fill,
+            running.staged.prepared.targets,
+        )
 
         def replied(reply: Reply | Exception) -> None:
             if isinstance(reply, Exception):
                 return self._tell(m.Raised(key, call, reply, isinstance(reply, MemoryError | StoreFull)))
+            running.wanted.update(reply.wanted)
             self._tell(m.Replied(key, call, reply.seconds, reply.values, reply.progress))
 
         # After any other error nobody knows what state the worker is in, so it is replaced as well.
         on_broken = partial(self._pool.on_error, key)
-        self._channel.send(key, Request(self._running.staged, order, command.route, replied, on_broken))
+        self._channel.send(key, Request(running.staged, order, command.route, replied, on_broken))
 
     def _finish(self, finished: m.FinishStep) -> None:
         running, now = self._running, time.monotonic()

@@ -14,16 +14,17 @@ import ray
 
 from usec_ray.control import messages as m
 from usec_ray.errors import ClusterError, InputError
-from usec_ray.kernels.views import Rows
+from usec_ray.kernels.views import Stored
 from usec_ray.runtime.actors import Actor, stored
+from usec_ray.runtime.briefing import Briefing
 from usec_ray.runtime.cluster import full_store
 from usec_ray.runtime.inbox import Inbox, first_line
 from usec_ray.runtime.pool import Pool
 from usec_ray.runtime.reading import Receipt, RowServer, Wanted
 from usec_ray.runtime.wire import Failure, Packed
-from usec_ray.runtime.worker import Worker
+from usec_ray.runtime.worker import Holding, Worker
 from usec_ray.sources.base import SourceChanged, SourceFailed
-from usec_ray.steps.columns import Footprint, Footprints
+from usec_ray.steps.columns import Footprints
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,9 @@ class BlockSupply:
 
     name: str
     source: Packed | None
-    stored: Sequence[ray.ObjectRef[Rows]] | None
-    targets: Sequence[ray.ObjectRef[Rows]] | None
+    stored: Sequence[ray.ObjectRef[Stored]] | None
+    targets: Sequence[ray.ObjectRef[Stored]] | None
+    compact: bool
 
 
 class Fetching:
@@ -43,15 +45,18 @@ class Fetching:
         pool: Pool,
         tell: Callable[[m.News], None],
         notify: Callable[[m.Notice], None],
+        briefing: Briefing,
         supply: BlockSupply,
         blocks: int,
     ) -> None:
         self._inbox, self._pool, self._tell, self._notify, self._supply = inbox, pool, tell, notify, supply
         self._driver = Actor[RowServer](ray.get_runtime_context().current_actor)
         self._source = None if supply.source is None else stored(supply.source)
-        self._copies: dict[int, dict[int, tuple[ray.ObjectRef[Rows], int]]] = {}
+        self._copies: dict[int, dict[int, tuple[ray.ObjectRef[Stored], int]]] = {}
         """By worker and block: the object, and the id of this copy of it."""
         self._checksums: dict[int, int] = {}
+        self._briefing = briefing
+        self.sizes: dict[int, int] = {}
         self.footprints = Footprints(blocks)
         self._copy_ids = count()
         self._relayed = False
@@ -69,7 +74,7 @@ class Fetching:
             final = isinstance(error, SourceChanged) or (bad_input and block not in self._checksums)
             self._tell(m.FetchFailed(key, block, error, final))
 
-        def hold(ref: ray.ObjectRef[Rows]) -> None:
+        def hold(ref: ray.ObjectRef[Stored]) -> None:
             if key not in self._pool.handles:
                 return
             copy_id, targets = next(self._copy_ids), self._supply.targets
@@ -77,15 +82,18 @@ class Fetching:
             refs = [ref, targets[block]] if targets else [ref]
             actor, survey = self._pool.handles[key].actor, block not in self.footprints
 
-            def held(footprint: Footprint | None) -> None:
+            def held(found: Holding) -> None:
                 if survey:
-                    self.footprints.add(block, footprint)
-                self._tell(m.Fetched(key, block))
+                    self.footprints.add(block, found.footprint)
+                self._briefing.forms.update(found.forms)
+                self.sizes[block] = found.size_bytes
+                self._tell(m.Fetched(key, block, found.size_bytes, found.compiling_s))
 
-            holding = actor.call(Worker.hold, block, copy_id, start, refs, command.timeout_s, survey)
+            forms = list(self._briefing.forms)
+            holding = actor.call(Worker.hold, block, copy_id, start, refs, command.timeout_s, survey, forms)
             self._inbox.when_done(holding, held, fail)
 
-        def check(receipt: Receipt | Failure, ref: ray.ObjectRef[Rows]) -> None:
+        def check(receipt: Receipt | Failure, ref: ray.ObjectRef[Stored]) -> None:
             if isinstance(receipt, Failure):
                 return fail(receipt.rebuild())
             if self._checksums.setdefault(block, receipt.checksum) != receipt.checksum:
@@ -104,7 +112,7 @@ class Fetching:
             receipt, ref = self._pool.handles[key].actor.call_for_two(
                 Worker.read,
                 self._source,
-                Wanted(start, stop, command.timeout_s, self._checksums.get(block)),
+                Wanted(start, stop, command.timeout_s, self._checksums.get(block), self._supply.compact),
                 self._driver,
             )
             self._inbox.when_done(receipt, lambda value: check(value, ref), fail)

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import ray
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Rows, buffers, stack
+from usec_ray.kernels.narrowing import narrowed
+from usec_ray.kernels.views import Compact, Stored, buffers
 from usec_ray.runtime.actors import Actor
 from usec_ray.runtime.wire import Packed, opened, unpack
 from usec_ray.sources.base import Source, checked_by_content
@@ -27,6 +28,7 @@ class Wanted(NamedTuple):
     timeout_s: float
     checksum: int | None
     """Known once the block has been read."""
+    compact: bool
 
 
 class Receipt(NamedTuple):
@@ -55,29 +57,32 @@ def _in_time(wanted: Wanted, read: Callable[[], T]) -> T:
     return outcome.result()
 
 
-def _checksum(x: Rows) -> int:
+def _checksum(x: Stored) -> int:
     checksum = 0
     for buffer in buffers(x):
         checksum = zlib.crc32(buffer, checksum)  # type: ignore[arg-type]
     return checksum
 
 
-def read_block(source: Packed, wanted: Wanted, driver: Actor[RowServer]) -> tuple[Receipt, Rows]:
-    def read() -> tuple[Receipt, Rows]:
+def read_block(source: Packed, wanted: Wanted, driver: Actor[RowServer]) -> tuple[Receipt, Stored]:
+    def read() -> tuple[Receipt, Stored]:
         with suppress(OSError, InputError, ImportError):
-            checksum = _checksum(x := unpack(source).read(wanted.start, wanted.stop))
+            checksum = _checksum(x := unpack(source).stored(wanted.start, wanted.stop, wanted.compact))
             if wanted.checksum in (None, checksum):
                 return Receipt(checksum, False), x
         # Perhaps only the head can see it. If it is really at fault, the head will say so.
         pieces, start = [], wanted.start
         while start < wanted.stop:
-            pieces.append(opened(ray.get(driver.call(RowServer.read_rows, wanted._replace(start=start)))))
-            start += pieces[-1].shape[0]
-        return Receipt(_checksum(x := stack(pieces)), True), x
+            piece = opened(ray.get(driver.call(RowServer.read_rows, wanted._replace(start=start))))
+            pieces.append(Compact.around(piece, piece.dtype))
+            start += piece.shape[0]
+        return Receipt(_checksum(x := narrowed(pieces, wanted.compact)), True), x
 
     return _in_time(wanted, read)
 
 
-def read_first_range(source: Source, wanted: Wanted) -> Rows:
+def read_first_range(source: Source, wanted: Wanted) -> Stored:
     """The driver's part. It gives a range at a time, so that its node never holds a whole block."""
-    return _in_time(wanted, lambda: source.read(*source.ranges(wanted.start, wanted.stop, _RELAY_BYTES)[0]))
+    limit_bytes = _RELAY_BYTES * (source.dtype.itemsize if source.one_byte and wanted.compact else 1)
+    start, stop = source.ranges(wanted.start, wanted.stop, limit_bytes)[0]
+    return _in_time(wanted, lambda: source.stored(start, stop, wanted.compact))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from usec_ray.control.setup import Setup, worker_nodes
 from usec_ray.emulation import Emulation, require_fit
-from usec_ray.errors import InputError, format_bytes, require_count
+from usec_ray.errors import InputError, format_bytes, require_count, require_flag
 from usec_ray.planning.placement import Layout, Placement, explicit, make_layout
 from usec_ray.planning.rows import RowWork
 from usec_ray.policy import DEFAULT_REPLICAS, Policy
@@ -29,6 +29,7 @@ class ClusterOptions:
     stragglers: int
     policy: Policy
     emulation: Emulation | None
+    compact: bool
 
     def check(self) -> None:
         """All that can be checked without Ray."""
@@ -38,6 +39,7 @@ class ClusterOptions:
         ):
             if not isinstance(value, kind):
                 raise InputError(f"{name} must be a usec_ray.{name.title()}, not {value!r}.")
+        require_flag("compact", self.compact)
         if self.replicas is not None:
             require_count("replicas", self.replicas)
         self._layout(self._fixed_workers() or self.replicas or DEFAULT_REPLICAS)
@@ -64,7 +66,8 @@ class ClusterOptions:
         copies = self.replicas or min(DEFAULT_REPLICAS, workers)
         return -(-workers // copies) * copies if self._named("repetition") else workers
 
-    def setup(self, source: Source, survey: Survey) -> Setup:
+    def setup(self, source: Source, share: float, survey: Survey) -> Setup:
+        """`share` is the stored size over the size in the matrix's own type."""
         fixed = self._fixed_workers()
         workers = fixed or self._default_workers(survey)
         if self.emulation is not None:
@@ -73,13 +76,13 @@ class ClusterOptions:
         hosts = worker_nodes(survey.nodes)
         if hosts and not survey.autoscaled:
             room = sorted((node.memory for node in hosts), reverse=True)[:workers]
-            _require_room(source, min(map(len, layout)), sum(room), len(room))
+            _require_room(source, share, min(map(len, layout)), sum(room), len(room))
         indptr = source.indptr()
         row_work = RowWork(source.shape[0], indptr)
         return Setup(
             row_work=row_work,
             layout=layout,
-            block_bytes=source.block_bytes(row_work.blocks(len(layout)), indptr),
+            block_bytes=[round(share * size) for size in source.block_bytes(row_work.blocks(len(layout)), indptr)],
             workers=workers,
             source_name=source.name,
             stragglers=self.stragglers,
@@ -90,20 +93,21 @@ class ClusterOptions:
             autoscaled=survey.autoscaled,
         )
 
-    def local_store_bytes(self, source: Source) -> int | None:
+    def local_store_bytes(self, source: Source, share: float) -> int | None:
         """The object store for a Ray that is started here, or None where Ray's default will do."""
         if self.emulation is not None and (workers := self._fixed_workers()):
             require_fit(self.emulation, workers)
         memory = machine_memory()
         largest = _LARGEST_SHARE * memory
-        _require_room(source, self.replicas or DEFAULT_REPLICAS, BLOCK_SHARE_OF_STORE * largest, 1)
-        wanted = min(source.size_in_bytes() / BLOCK_SHARE_OF_STORE + _SLACK_BYTES, largest)
+        _require_room(source, share, self.replicas or DEFAULT_REPLICAS, BLOCK_SHARE_OF_STORE * largest, 1)
+        # The share comes from samples, so leave room for some blocks to be wider.
+        wanted = min(source.size_in_bytes() * min(1.0, 1.5 * share) / BLOCK_SHARE_OF_STORE + _SLACK_BYTES, largest)
         shared = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else 2**31
         return None if wanted < 0.8 * min(_RAYS_OWN_SHARE * memory, shared) else int(wanted)
 
 
-def _require_room(source: Source, copies: int, room_bytes: float, nodes: int) -> None:
-    size = source.size_in_bytes()
+def _require_room(source: Source, share: float, copies: int, room_bytes: float, nodes: int) -> None:
+    size = round(share * source.size_in_bytes())
     if size * min(copies, nodes) > room_bytes:
         shared = f", {format_bytes(size * nodes)} where workers on a node share them" if nodes < copies else ""
         raise InputError(

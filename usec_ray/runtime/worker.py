@@ -8,13 +8,16 @@ import signal
 import threading
 import time
 from contextlib import suppress
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import ray
 
 from usec_ray.aws.notices import Interruption, watch_if_configured
-from usec_ray.kernels.views import Part, Rows
+from usec_ray.kernels import compiled
+from usec_ray.kernels.part import Part
+from usec_ray.kernels.threads import use_threads
+from usec_ray.kernels.views import Array, Stored, size_in_bytes
 from usec_ray.runtime.actors import Actor, in_group
 from usec_ray.runtime.channel.door import LOOPBACK, Address
 from usec_ray.runtime.channel.from_driver import FromDriver
@@ -23,11 +26,21 @@ from usec_ray.runtime.cluster import node_address
 from usec_ray.runtime.reading import Receipt, RowServer, Wanted, read_block
 from usec_ray.runtime.wire import Failure, Packed, packed, unpacked
 from usec_ray.steps.columns import Footprint
-from usec_ray.steps.held_blocks import HeldBlocks
+from usec_ray.steps.extras import with_extras
+from usec_ray.steps.held_blocks import HeldBlocks, compute
 from usec_ray.steps.operation import Operation, RowFunction, combine
 
 _LET_GO_S = 0.5
 _MOST_LEFT_BEHIND = 3
+
+
+class Holding(NamedTuple):
+    """What a worker has learned by taking a block."""
+
+    size_bytes: int
+    footprint: Footprint | None
+    forms: list[compiled.Form]
+    compiling_s: float
 
 
 class _GivenUp(BaseException):
@@ -46,7 +59,7 @@ class Worker:
     # Steps go on while other threads fetch blocks and keep in touch, and past a few functions that never return.
     RAY_OPTIONS: ClassVar = {
         "max_concurrency": _MOST_LEFT_BEHIND + 1,
-        "concurrency_groups": {"fetch": 1, "watch": 1, "signal": 1},
+        "concurrency_groups": {"fetch": 1, "watch": 1, "signal": 1, "briefing": 1},
     }
 
     def __init__(self) -> None:
@@ -58,7 +71,10 @@ class Worker:
         self._changed = threading.Condition()
         self._interruption: Interruption | None = None
         self._warned = threading.Event()
-        self._blocks.use_threads(1)
+        self._attached: dict[int, Array | None] = {}
+        """None once an array has been withdrawn."""
+        use_threads(1)
+        compiled.only_when_told()
         watch_if_configured(self._on_interruption)
 
     def _on_interruption(self, interruption: Interruption) -> None:
@@ -73,7 +89,7 @@ class Worker:
         return os.getpid(), self._interruption
 
     @in_group("fetch", num_returns=2)
-    def read(self, source: Packed, wanted: Wanted, driver: Actor[RowServer]) -> tuple[Receipt | Failure, Rows]:
+    def read(self, source: Packed, wanted: Wanted, driver: Actor[RowServer]) -> tuple[Receipt | Failure, Stored]:
         """A returned value is stored on this node but owned by the driver, so it outlives this worker."""
         try:
             return read_block(source, wanted, driver)
@@ -82,13 +98,34 @@ class Worker:
 
     @in_group("fetch")
     def hold(
-        self, block: int, copy_id: int, start: int, refs: list[ray.ObjectRef[Rows]], timeout_s: float, survey: bool
-    ) -> Footprint | None:
+        self,
+        block: int,
+        copy_id: int,
+        start: int,
+        refs: list[ray.ObjectRef[Stored]],
+        timeout_s: float,
+        survey: bool,
+        forms: list[compiled.Form],
+    ) -> Holding:
         """Map a block and its targets. While they are mapped, the store can neither spill nor free them."""
         x, *y = ray.get(refs, timeout=timeout_s)
         whole = Part(x, np.asarray(y[0]) if y else None, slice(start, start + x.shape[0]))
         self._blocks.put(block, whole, copy_id, refs)
-        return Footprint.of(whole) if survey else None
+        footprint, started = Footprint.of(whole) if survey else None, time.monotonic()
+        compiled.prepare(forms := [*forms, *compiled.wanted_at_once(x)])
+        return Holding(size_in_bytes(x), footprint, forms, time.monotonic() - started)
+
+    @in_group("briefing")
+    def prepare(self, forms: list[compiled.Form]) -> None:
+        compiled.prepare(forms)
+
+    @in_group("briefing")
+    def attach(self, key: int, refs: list[ray.ObjectRef[Array]]) -> None:
+        """With no reference, withdraw the array. That may overtake its arrival."""
+        array = ray.get(refs[0]) if refs else None
+        with self._changed:
+            self._attached[key] = None if key in self._attached else array
+            self._changed.notify_all()
 
     @in_group("signal")
     def listen(self, secret: bytes, loopback: bool) -> Address | None:
@@ -123,7 +160,9 @@ class Worker:
         return packed(self._channel.answer(head, unpacked(arg)))
 
     def _compute(self, order: Order, operation: Operation, function: RowFunction | None, args: list[object]) -> Reply:
-        self._blocks.use_threads(order.threads)
+        use_threads(order.threads)
+        if (extras := self._extras(order)) is None:
+            return Reply(0.0, 0.0, None)
         if order.core is not None:
             _move_to_core(order.core)
         started = time.perf_counter()
@@ -133,16 +172,25 @@ class Worker:
         if function is not None:
             self._in_function[order.call] = threading.get_ident()
         try:
-            values, progress = self._blocks.compute(
-                operation, function, order.spans, args, lambda: self._cancelled >= order.call
-            )
+            # A user's function gets a fresh view, so that nothing it does to one outlives the call.
+            parts = [with_extras(self._blocks.part(span, reuse=function is None), *extras) for span in order.spans]
+            values, progress = compute(operation, function, parts, args, lambda: self._cancelled >= order.call)
         finally:
             self._in_function.pop(order.call, None)
         if values is not None and order.merge and len(values) > 1:
             values = [combine(operation, values, function)]
         if self._sleep(resumed + order.duration_s - time.perf_counter(), order.call):
             values, progress = None, min(progress, (time.perf_counter() - resumed) / order.duration_s)
-        return Reply(time.perf_counter() - started, progress, values)
+        return Reply(time.perf_counter() - started, progress, values, compiled.wanted())
+
+    def _extras(self, order: Order) -> tuple[Array | None, Array | None] | None:
+        """The fill and the targets, once they are here. None if the call is no longer needed."""
+        if not (keys := [key for key in (order.fill, order.targets) if key is not None]):
+            return None, None
+        with self._changed:
+            self._changed.wait_for(lambda: self._cancelled >= order.call or all(key in self._attached for key in keys))
+            found: dict[int | None, Array | None] = {key: self._attached.get(key) for key in keys}
+        return None if any(a is None for a in found.values()) else (found.get(order.fill), found.get(order.targets))
 
     def _sleep(self, seconds: float, call: int) -> bool:
         """Emulate slowness, and return whether the call was cancelled meanwhile."""

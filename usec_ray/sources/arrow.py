@@ -14,7 +14,7 @@ from usec_ray.kernels.views import Array
 from usec_ray.sources.base import Source, reading
 from usec_ray.sources.memory import require_memory
 from usec_ray.sources.notes import Notes
-from usec_ray.sources.values import matrix_shape
+from usec_ray.sources.values import MISSING_HINT, matrix_shape
 
 
 def numbers_of(column: pa.Array) -> Array:
@@ -121,12 +121,17 @@ class Columnar(Source):
     def _values(self, column: pa.Array, name: str, width: int, first_row: int) -> Array:
         def refuse(flags: Array | np.bool_, cause: str) -> None:
             if flags.any():
+                hint = f", or {MISSING_HINT}" * (cause == "no value")
                 raise InputError(
                     f"{self.name} has {cause} in column {name!r} at row {first_row + int(np.argmax(flags))} "
-                    "(counting from 0). Correct it, or drop the row or the column."
+                    f"(counting from 0). Correct it, or drop the row or the column{hint}."
                 )
 
         column, rows, ragged = _plain(column), len(column), f"a list whose length is not {width}"
+        if column.null_count and self.gaps_allowed:
+            present, out = np.asarray(column.is_valid()), np.full((rows, width), np.nan)
+            out[present] = self._values(column.drop_null(), name, width, first_row)
+            return out
         if column.null_count:
             refuse(np.asarray(column.is_null()), "no value")
         if _is_spark_vector(column.type):
@@ -139,7 +144,9 @@ class Columnar(Source):
             return out
         if _is_list(column.type):
             refuse(np.asarray(pc.list_value_length(column)) != width, ragged)
-            if (column := column.flatten()).null_count:
+            if (column := column.flatten()).null_count and self.gaps_allowed:
+                column = column.cast(pa.float64(), safe=False).fill_null(np.nan)
+            elif column.null_count:
                 refuse(np.asarray(column.is_null()).reshape(rows, width).any(axis=1), "no value")
         return np.asarray(column, np.float64 if pa.types.is_decimal(column.type) else None).reshape(rows, width)
 

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Rows, row_view
+from usec_ray.kernels.narrowing import narrowed, widened
+from usec_ray.kernels.views import Array, Compact, Rows, Stored, cuts, row_view, size_in_bytes, stored_view
 from usec_ray.sources import storage
 from usec_ray.sources.memory import machine_memory
-from usec_ray.sources.values import computable, matrix_shape, require_finite, working_dtype
+from usec_ray.sources.values import in_own_type, matrix_shape, require_finite, working_dtype
 
 RANGE_BYTES = 2**24
+_PIECE_BYTES, _SAMPLE_BYTES = 2**27, 2**20
 
 
 class SourceChanged(InputError):
@@ -54,22 +56,51 @@ class Source:
     portable = True
     """Workers read their own rows. Otherwise the caller does, and hands them over."""
     nan_means = "NaN"
+    gaps_allowed = False
+    one_byte = False
+    """Every entry is known to fit a byte, and is read as one."""
+
+    def allow_gaps(self) -> None:
+        self.gaps_allowed = True
 
     def raw_rows(self, start: int, stop: int) -> Any:
-        """In any type or sparse format, and unchecked."""
+        """In any type or sparse format, or `Compact`, and unchecked."""
         raise NotImplementedError
 
     def indptr(self) -> Array | None:
         """Stored entries before each row, if the matrix is sparse and that is known."""
         return None
 
-    def read(self, start: int, stop: int) -> Rows:
+    def _has_gaps(self, x: Rows, first_row: int) -> bool:
+        return require_finite(x, self.name, first_row, self.nan_means, self.gaps_allowed)
+
+    def _checked(self, start: int, stop: int) -> Compact:
+        """In whatever type the source has them."""
+        if not isinstance(x := self.raw_rows(start, stop), Compact):
+            x = in_own_type(x, self.dtype)
+            return Compact.around(x, self.dtype, np.nan if self._has_gaps(x, start) else None)
+        for low, high in cuts(x, x.size // _SAMPLE_BYTES) if x.gap is not None and not self.gaps_allowed else ():
+            self._has_gaps(widened(stored_view(x, low, high)), start + low)
+        return x
+
+    def sample(self, start: int, stop: int) -> Compact:
+        """The first few of these rows, as they are read."""
+        with reading(self.name):
+            return self._checked(*self.ranges(start, stop, _SAMPLE_BYTES)[0])
+
+    def stored(self, start: int, stop: int, compact: bool = True) -> Stored:
+        """As a block is kept. Rows that shrink are read in pieces, so that they are never all wide at once."""
         if start == stop:
             return np.empty((0, self.shape[1]), self.dtype)
+        ranges = self.ranges(start, stop, _PIECE_BYTES) if compact and not self.one_byte else []
         with reading(self.name):
-            x = computable(self.raw_rows(start, stop), self.dtype)
-        require_finite(x, self.name, start, self.nan_means)
-        return x
+            if len(ranges) > 1 and size_in_bytes(narrowed([first := self.sample(start, stop)])) < size_in_bytes(first):
+                return narrowed([Compact.around(narrowed([self._checked(*rows)]), self.dtype) for rows in ranges])
+            return narrowed([self._checked(start, stop)], compact)
+
+    def read(self, start: int, stop: int) -> Rows:
+        """In `dtype`, with NaN for a gap."""
+        return widened(self.stored(start, stop, compact=False))
 
     def block_bytes(self, ranges: Sequence[tuple[int, int]], indptr: Array | None) -> list[int]:
         if indptr is None:
@@ -87,7 +118,7 @@ class Source:
     def cells(self, column: int, start: int, stop: int) -> Array:
         """Part of one column, unchecked and in its own type, which may be text."""
         with reading(self.name):
-            rows = self.raw_rows(start, stop)
+            rows: Any = widened(self.raw_rows(start, stop))
             return np.asarray(
                 rows.tocsr()[:, [column]].toarray().ravel() if hasattr(rows, "tocsr") else rows[:, column]
             )
@@ -115,10 +146,18 @@ class _Selected(Source):
         self._whole, self._columns = whole, columns
         self.name, self.shape, self.dtype = whole.name, (whole.shape[0], len(columns)), whole.dtype
         self.sparse, self.portable, self.nan_means = whole.sparse, whole.portable, whole.nan_means
+        self.one_byte, self.gaps_allowed = whole.one_byte, whole.gaps_allowed
 
     def raw_rows(self, start: int, stop: int) -> Any:
         # Not `read`: a NaN in a dropped column is no fault.
-        return computable(self._whole.raw_rows(start, stop), self.dtype)[:, self._columns]
+        if isinstance(x := self._whole.raw_rows(start, stop), Compact) and x.indices is None:
+            values = x.values[:, self._columns]
+            return Compact(values, values.shape, x.dtype, gap=x.gap if (values == x.gap).any() else None)
+        return in_own_type(widened(x), self.dtype)[:, self._columns]
+
+    def allow_gaps(self) -> None:
+        super().allow_gaps()
+        self._whole.allow_gaps()
 
     def indptr(self) -> Array | None:
         return self._whole.indptr()
@@ -132,15 +171,18 @@ class InMemory(Source):
     def __init__(self, x: Any, name: str) -> None:
         self.name, self.dtype = name, working_dtype(x.dtype, name)
         self.shape, self.sparse = matrix_shape(x.shape, name), not isinstance(x, np.ndarray)
-        self._x = computable(x, self.dtype) if self.sparse else x
+        self._x, self._finite = in_own_type(x, self.dtype), False
 
     def raw_rows(self, start: int, stop: int) -> Any:
         return row_view(self._x, start, stop)
 
     def require_finite(self) -> None:
-        """Every read checks this too, but by then Ray has been started."""
-        if self.size_in_bytes() < machine_memory():
-            require_finite(self._x, self.name, nan_means=self.nan_means)
+        """Otherwise the reads would, but by then Ray has been started."""
+        if size_in_bytes(self._x) < machine_memory():
+            self._finite = not self._has_gaps(self._x, 0)
+
+    def _has_gaps(self, x: Rows, first_row: int) -> bool:
+        return not self._finite and super()._has_gaps(x, first_row)
 
     def indptr(self) -> Array | None:
         return None if isinstance(self._x, np.ndarray) else self._x.indptr
@@ -178,10 +220,10 @@ class FileSource(Source):
         self.name, self._file = url, WatchedFile(url, folder=folder)
         self.portable = self._file.portable
 
-    def _read_unchanged(self, start: int, stop: int) -> Rows:
+    def _read_unchanged(self, start: int, stop: int) -> Stored:
         raise NotImplementedError
 
-    def raw_rows(self, start: int, stop: int) -> Rows:
+    def raw_rows(self, start: int, stop: int) -> Any:
         with self._file.unchanged():
             return self._read_unchanged(start, stop)
 

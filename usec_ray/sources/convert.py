@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Rows, size_in_bytes, stack
+from usec_ray.kernels.narrowing import narrowed
+from usec_ray.kernels.views import Array, Compact, Rows, buffers, size_in_bytes, stack
 from usec_ray.planning.rows import RowWork
 from usec_ray.sources import storage
 from usec_ray.sources.binary import shards
@@ -40,6 +41,15 @@ def _gathered(batches: Iterable[Rows], shard_bytes: int) -> Iterator[Rows]:
         yield stack(waiting)
 
 
+def _as_integers(x: Rows) -> Rows:
+    """Where that is exact. Integers are read back as float64, so no other matrix may be written as them."""
+    narrow = narrowed([Compact.around(x, x.dtype, np.nan if np.isnan(buffers(x)[0]).any() else None)])
+    if x.dtype != np.float64 or not isinstance(narrow, Compact) or narrow.gap is not None:
+        return x
+    kind = narrow.values.dtype if narrow.values.ndim or narrow.values != 1 else np.dtype(np.int8)
+    return x.astype(kind) if kind.kind in "iu" else x
+
+
 def _stored_batches(path: Path) -> Iterator[Batch]:
     if path.exists():
         with path.open("rb") as file:
@@ -53,7 +63,7 @@ def _append(path: Path, batch: Iterable[Array]) -> None:
             np.save(file, array)
 
 
-def _sorted_into_rows(entries: Entries, shard_bytes: int) -> Iterator[Rows]:
+def _sorted_into_rows(entries: Entries, shard_bytes: int, gaps_allowed: bool) -> Iterator[Rows]:
     """A bucket sort on disk: spool the entries, count them by row, deal them out, assemble."""
     with tempfile.TemporaryDirectory(prefix="usec-convert-") as folder:
         spool = Path(folder, "spool")
@@ -81,7 +91,7 @@ def _sorted_into_rows(entries: Entries, shard_bytes: int) -> Iterator[Rows]:
             parts = zip(nothing, *_stored_batches(Path(folder, str(bucket))), strict=True)
             row, column, value = map(np.concatenate, parts)
             shard = entries.assemble((row, column, value), int(count))
-            require_finite(shard, entries.name, int(starts[bucket]))
+            require_finite(shard, entries.name, int(starts[bucket]), gaps_allowed=gaps_allowed)
             yield computable(shard, shard.dtype)
 
 
@@ -154,16 +164,18 @@ def convert(
         elif isinstance(reader, Table):
             pieces = _gathered(reader.batches(), shard_bytes)
         else:
-            pieces = _sorted_into_rows(reader, shard_bytes)
+            pieces = _sorted_into_rows(reader, shard_bytes, bool(options.missing))
     folder = _Folder(storage.absolute(destination))
     try:
         names, shape = list[str](), [0, 0]
         for piece in _blaming(url, pieces):
-            names.append(folder.write(f"shard-{len(names):05d}", piece))
+            names.append(folder.write(f"shard-{len(names):05d}", _as_integers(piece)))
             shape = [shape[0] + int(piece.shape[0]), int(piece.shape[1])]
             on_rows(shape[0])
         folder.manifest.update(complete=True, shape=shape, shards=names)
         data = reader if isinstance(reader, Dataset) else reader.dataset(shards.stack_shards(folder.url, names).source)
+        if options.missing or data.source.gaps_allowed:
+            folder.manifest["missing"] = "mean"
         for name, values in (("targets", data.targets), ("ids", data.ids)):
             if values is not None:
                 folder.manifest[name] = folder.write(name, values)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from usec_ray.sources import storage
-from usec_ray.sources.binary import hdf5, matlab, netcdf, npy, npz, parquet, shards, zarr
+from usec_ray.sources.binary import hdf5, matlab, netcdf, npy, npz, parquet, plink, shards, zarr
 from usec_ray.sources.dataset import Dataset
 from usec_ray.sources.entries import Entries
 from usec_ray.sources.options import Purpose, ReadOptions
@@ -28,7 +28,7 @@ File = TypeVar("File")
 class Format(Generic[File]):
     read: Callable[[File, ReadOptions, Purpose], Reader]
     options: tuple[str, ...] = ()
-    """Besides `target` and `drop`, which all obey."""
+    """Besides `target`, `drop` and `missing`, which all obey."""
     suffixes: tuple[str, ...] = ()
     magic: tuple[bytes, ...] = ()
 
@@ -48,6 +48,7 @@ BINARY: dict[str, Format[str]] = {
     "netcdf": Format(netcdf.read_netcdf, ("key",), ("nc",), (b"CDF\x01", b"CDF\x02", b"CDF\x05")),
     "zarr": Format(zarr.read_zarr, ("key",)),
     "parquet": Format(parquet.read_parquet, (), ("parquet",), (b"PAR1",)),
+    "plink": Format(plink.read_plink, (), (), (plink.MAGIC,)),
     "shards": Format(shards.read_shards, ("key",)),
 }
 TEXT: dict[str, Format[TextFile]] = {

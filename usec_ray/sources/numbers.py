@@ -36,6 +36,11 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_boolean(cell)
 
 
+def is_gap(cell: str) -> bool:
+    """Missing, and not infinite."""
+    return is_missing(cell) and "inf" not in cell.lower()
+
+
 def is_missing(cell: str) -> bool:
     word = cell.strip().lower()
     return word.lstrip("+-") in (*MISSING, "inf", "infinity") and word not in ("+", "-")

@@ -75,7 +75,9 @@ def from_object(value: Any, key: str | None = None) -> Dataset:
     if hasattr(value, "tocsr"):
         return Dataset(InMemory(value, "The matrix"), "sparse")
     if np.ma.is_masked(value):
-        raise InputError("The matrix has masked entries. Fill them first, with its filled() method.")
+        raise InputError(
+            'The matrix has masked entries. Fill them first with its filled() method, or give missing="mean".'
+        )
     gives_rows = callable(getattr(value, "rows", None)) or hasattr(value, "__getitem__")
     if hasattr(value, "shape") and gives_rows and not isinstance(value, np.ndarray):
         return Dataset(_UsersOwn(value), "custom")

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from usec_ray.errors import InputError, require_choice
 from usec_ray.kernels.views import Array, dense
 from usec_ray.sources import formats, storage
@@ -21,6 +23,7 @@ from usec_ray.sources.objects import from_object, is_anndata
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.file import TextFile
 from usec_ray.sources.text.tables import Table
+from usec_ray.sources.values import working_dtype
 from usec_ray.telling import waiting_for
 
 
@@ -33,6 +36,8 @@ def read_options(given: dict[str, Any]) -> ReadOptions:
         require_choice("format", options.format, FORMATS)
     if options.decimal is not None:
         require_choice("decimal", options.decimal, (".", ","))
+    if options.missing is not None:
+        require_choice("missing", options.missing, ("mean",))
     if isinstance(options.weight, bool):
         raise InputError(
             f"weight must name a column, and not be {options.weight}. To have no weights, drop the column."
@@ -74,17 +79,23 @@ def open_reader(url: str, options: ReadOptions, purpose: Purpose) -> Reader:
 
 def read_whole(reader: Reader, options: ReadOptions, purpose: Purpose) -> Dataset:
     if isinstance(reader, Table):
-        return reader.read()
-    if isinstance(reader, Graph):
+        data = reader.read()
+    elif isinstance(reader, Graph):
         # What is dropped from an edge list is a column of the file, and that has been done.
-        return select_columns(reader.read(), dataclasses.replace(options, drop=()), purpose)
-    return select_columns(reader if isinstance(reader, Dataset) else reader.read(), options, purpose)
+        data = select_columns(reader.read(), dataclasses.replace(options, drop=()), purpose)
+    else:
+        data = select_columns(reader if isinstance(reader, Dataset) else reader.read(), options, purpose)
+    if options.missing:
+        data.source.allow_gaps()
+    return data
 
 
 def _open(source: object, options: ReadOptions, purpose: Purpose) -> Dataset:
     if isinstance(source, str | os.PathLike):
         with opening(url := storage.absolute(source)), waiting_for(f"to read {url}"):
             return read_whole(open_reader(url, options, purpose), options, purpose)
+    if options.missing and isinstance(source, np.ndarray) and np.ma.is_masked(source):
+        source = np.ma.filled(source.astype(working_dtype(source.dtype, "The matrix")), np.nan)
     data = from_object(source, options.key)
     if options.format not in (None, *EDGE_FORMATS):
         raise InputError(f"{data.source.name} is no file, so format={options.format!r} does not apply. Leave it out.")
@@ -98,6 +109,13 @@ def read_vector(location: object) -> Array:
     return values.ravel() if 1 in values.shape else values
 
 
+def read_targets(targets: object, rows: int) -> tuple[Array, list[str] | None]:
+    """Values or the path of a file of them, as numbers and the classes that those stand for."""
+    if isinstance(targets, str | os.PathLike):
+        return encode_targets(read_vector(targets), rows, str(targets))
+    return encode_targets(targets, rows, "targets")
+
+
 def open_dataset(source: object, targets: object, options: ReadOptions, purpose: Purpose) -> Dataset:
     if targets is not None and options.target is not None:
         raise InputError("Both target values and a target column were given. Give one of them.")
@@ -105,7 +123,5 @@ def open_dataset(source: object, targets: object, options: ReadOptions, purpose:
     if isinstance(data.source, InMemory):
         data.source.require_finite()
     if targets is not None:
-        from_file = isinstance(targets, str | os.PathLike)
-        values, where = (read_vector(targets), str(targets)) if from_file else (targets, "targets")
-        data.targets, data.classes = encode_targets(values, data.source.shape[0], where)
+        data.targets, data.classes = read_targets(targets, data.source.shape[0])
     return data

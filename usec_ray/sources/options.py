@@ -23,13 +23,14 @@ class ReadOptions:
     encoding: str | None = None
     undirected: bool | None = None
     weight: str | int | None = None
+    missing: str | None = None
 
     def require_only(self, obeyed: Collection[str], name: str, kind: str) -> None:
         """Refuse an option that this kind of source would ignore."""
         for option, value in vars(self).items():
             # No reader but that of graphs ever adds the reverse of an entry, so all obey undirected=False.
             given = value if option == "undirected" else value is not None
-            if given and option not in ("format", "target", "drop", *obeyed):
+            if given and option not in ("format", "target", "drop", "missing", *obeyed):
                 hint = " For an edge list, give --format edges." * (option in ("undirected", "weight"))
                 raise InputError(
                     f"{name} is read as {kind}, so --{option} ({option}=) does not apply. Leave it out.{hint}"

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
-from usec_ray.kernels.views import Array, Part, Rows, size_in_bytes
+from usec_ray.kernels.part import Part
+from usec_ray.kernels.views import Array, Rows
+
+MISSING_HINT = 'give --missing mean (missing="mean") to use its column\'s mean'
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:
@@ -44,23 +47,38 @@ def computable(x: Any, dtype: np.dtype) -> Rows:
     return x
 
 
-def require_finite(x: Rows, name: str, first_row: int = 0, nan_means: str = "NaN") -> None:
-    if not size_in_bytes(x):
-        return
-    for panel in Part(x, None, slice(first_row, first_row + x.shape[0])).panels():
+def in_own_type(x: Any, dtype: np.dtype) -> Rows:
+    """As `computable`, but widened only where repeated sparse entries must be added, which could overflow."""
+    if not hasattr(x, "tocsr"):
+        return np.asarray(x)
+    if x.dtype != dtype and (own := computable(x, x.dtype)).size == x.nnz:
+        return own
+    return computable(x, dtype)
+
+
+def require_finite(
+    x: Rows, name: str, first_row: int = 0, nan_means: str = "NaN", gaps_allowed: bool | None = None
+) -> bool:
+    """Return whether there are gaps. With `gaps_allowed=None`, the message does not offer to fill them."""
+    gaps = False
+    for panel in Part(x, None, slice(first_row, first_row + x.shape[0])).panels() if x.dtype.kind in "fc" else ():
         values = panel.x if isinstance(panel.x, np.ndarray) else panel.x.data
-        if np.isfinite(values).all():
+        if (fine := np.isfinite(values)).all():
             continue
-        at = int(np.argmin(np.isfinite(values)))
+        if gaps := gaps_allowed is True and bool((fine := ~np.isinf(values)).all()):
+            continue
+        at = int(np.argmin(fine))
         if isinstance(panel.x, np.ndarray):
             row, column = divmod(at, x.shape[1])
         else:
             row, column = panel.x.indptr.searchsorted(at, side="right") - 1, panel.x.indices[at]
-        found = nan_means if np.isnan(values.flat[at]) else "infinity"
+        infinite = bool(np.isinf(values.flat[at]))
+        hint = f", or {MISSING_HINT}" * (gaps_allowed is False and not infinite)
         raise InputError(
-            f"{name} has {found} at row {panel.rows.start + row}, column {column} (counting from 0). "
-            "Every value must be finite: replace or remove it."
+            f"{name} has {'infinity' if infinite else nan_means} at row {panel.rows.start + row}, column {column} "
+            f"(counting from 0). Every value must be finite: replace or remove it{hint}."
         )
+    return gaps
 
 
 def checked_sparse(matrix: Any) -> Any:

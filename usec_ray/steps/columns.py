@@ -9,7 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from usec_ray.kernels.views import Array, Part
+from usec_ray.kernels.part import Part, stored
+from usec_ray.kernels.views import Array
 from usec_ray.planning.rows import Span
 
 _FEWEST_COLUMNS = 2**13
@@ -89,8 +90,8 @@ class Footprint:
     @classmethod
     def of(cls, block: Part) -> Footprint | None:
         """None if the block is dense or narrow, or if its rows are all over the columns."""
-        x, (rows, width) = block.x, block.x.shape
-        if isinstance(x, np.ndarray) or width < _FEWEST_COLUMNS:
+        x, (rows, width) = stored(block), block.shape
+        if isinstance(x, np.ndarray) or x.indices is None or x.indptr is None or width < _FEWEST_COLUMNS:
             return None
         entries = np.linspace(0, x.indptr[-1], _GROUPS + 1)[1:-1].astype(x.indptr.dtype)
         bounds, groups = np.unique(np.r_[0, x.indptr.searchsorted(entries), rows]), []

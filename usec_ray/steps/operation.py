@@ -10,18 +10,20 @@ from typing import Any
 import numpy as np
 
 from usec_ray.errors import InputError
+from usec_ray.kernels.part import Part, rows_of, stored, was_widened
 from usec_ray.kernels.products import gram_product, product, transposed_product
-from usec_ray.kernels.views import Part, Rows, stack
+from usec_ray.kernels.views import Array, Compact, Rows, Stored, stack, wide_bytes
 from usec_ray.steps.columns import Patch
 
 RowFunction = Callable[[Part, Any], Any]
+_PIECE_BYTES, _LARGEST_PIECE_BYTES = 2**23, 2**27
 
 
 @dataclass(frozen=True)
 class Operation:
     name: str
     summed: bool
-    kernel: RowFunction | None = None
+    kernel: Callable[[Stored, Array], Array] | None = None
     """A product of ours. Without one, the step carries a user's function."""
     row_aligned: bool = False
     """The argument has an entry per row, and each part gets only its own."""
@@ -56,28 +58,57 @@ def function_name(function: object) -> str:
 def apply(operation: Operation, function: RowFunction | None, part: Part, arg: Any, first_row: int) -> object:
     """One part's result. The argument of a row-aligned operation begins at `first_row`."""
     if function is not None:
-        return _apply_function(operation, function, part, arg)
+        return (_in_pieces if isinstance(stored(part), Compact) else _apply_function)(operation, function, part, arg)
     assert operation.kernel is not None
     rows = slice(part.rows.start - first_row, part.rows.stop - first_row)
-    return operation.kernel(part, arg[rows] if operation.row_aligned else arg)
+    return operation.kernel(stored(part), arg[rows] if operation.row_aligned else arg)
+
+
+def _in_pieces(operation: Operation, function: RowFunction, part: Part, arg: object) -> object:
+    """Narrow rows are widened a piece at a time: one that fits the cache, unless its result would outweigh it."""
+    values, start, limit_bytes = list[object](), 0, _PIECE_BYTES
+    while start < part.shape[0]:
+        piece = rows_of(part, start, start := _end_of_piece(stored(part), start, limit_bytes))
+        values.append(value := _apply_function(operation, function, piece, arg))
+        if operation.summed and len(values) > 1:
+            values = [combine(operation, values, function)]
+        wanted_bytes = 16 * _array_bytes(value) * operation.summed if was_widened(piece) else _LARGEST_PIECE_BYTES
+        limit_bytes = min(max(wanted_bytes, _PIECE_BYTES), _LARGEST_PIECE_BYTES)
+    return values[0] if len(values) == 1 else combine(operation, values, function)
+
+
+def _end_of_piece(x: Stored, start: int, limit_bytes: int) -> int:
+    entries, rows = int(limit_bytes / wide_bytes(x) * x.size), x.shape[0]
+    if isinstance(x, np.ndarray) or x.indptr is None:
+        stop = start + entries // x.shape[1]
+    else:
+        last = x.indptr.dtype.type(min(int(x.indptr[start]) + entries, x.size))
+        stop = int(x.indptr.searchsorted(last, "right")) - 1
+    return min(max(stop, start + 1), rows)
+
+
+def _array_bytes(value: object) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_array_bytes, value[:16]))
+    return sum(getattr(item, "nbytes", 0) for item in (value, *getattr(value, "__dict__", {}).values()))
 
 
 def _apply_function(operation: Operation, function: RowFunction, part: Part, arg: object) -> object:
     """Call a user's function, and check that its result can be combined with the others."""
+    value = function(part, arg)
     if operation == REDUCE_ROWS:
-        return function(part, arg)
-    check = _summand if operation.summed else _per_row
+        return value
+    return _checked(value, _summand if operation.summed else _per_row, part, function_name(function))
 
-    def checked(value: object) -> object:
-        if isinstance(value, tuple):
-            return tuple(map(checked, value))
-        return check(value, part, function_name(function))
 
-    return checked(function(part, arg))
+def _checked(value: object, check: Callable[[Any, Part, str], object], part: Part, name: str) -> object:
+    if isinstance(value, tuple):
+        return tuple(_checked(item, check, part, name) for item in value)
+    return check(value, part, name)
 
 
 def _per_row(value: Any, part: Part, name: str) -> object:
-    rows, result = part.x.shape[0], value if hasattr(value, "tocsr") else np.asarray(value)
+    rows, result = part.shape[0], value if hasattr(value, "tocsr") else np.asarray(value)
     if result.shape[:1] != (rows,):
         found = "None" if value is None else f"shape {result.shape}"
         raise InputError(

@@ -67,6 +67,8 @@ class Matrix(_Checked):
 
     shape: tuple[int, int]
     dtype: np.dtype
+    nbytes: int
+    """The size of one stored copy, without the targets."""
     has_targets: bool
     columns: list[str] | None = None
     """The names of the columns, if the source has them."""

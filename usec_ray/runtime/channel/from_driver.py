@@ -96,9 +96,9 @@ class FromDriver:
             value = value_of(arg)
             value = value.spread() if isinstance(value, Patch) else value
             args: Any = value if operation.row_aligned else [value] * len(spans)
-            seconds, progress, values = self._compute(order, operation, code and code.function, args)
+            seconds, progress, values, wanted = self._compute(order, operation, code and code.function, args)
             if values is not None and columns is not None:
                 values = [columns.take(total) for total in values]
-            return seconds, progress, values
+            return seconds, progress, values, wanted
 
         return outcome_of(compute, code and USERS_RESULT)

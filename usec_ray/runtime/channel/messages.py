@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from usec_ray.kernels.compiled import Form
 from usec_ray.kernels.views import Array
 from usec_ray.planning.rows import Span
 from usec_ray.runtime.channel.door import Address
@@ -35,6 +36,8 @@ class PreparedStep:
     """Steps of one kind should cost about the same, so they share their learned deadlines."""
     code: Code | None
     arg: Parts
+    targets: int | None = None
+    """The key of targets that stand in for the matrix's own."""
 
     @classmethod
     def of(cls, operation: Operation, arg: object, function: RowFunction | None) -> PreparedStep:
@@ -64,6 +67,9 @@ class Order(NamedTuple):
     """Set where a node has exactly one worker per core."""
     stall_s: float
     duration_s: float
+    fill: int | None = None
+    targets: int | None = None
+    """The keys of arrays that the worker has been sent, or is about to be."""
 
     def plain(self) -> tuple[object, ...]:
         return self.call, list(map(tuple, self.spans)), *self[2:]
@@ -84,6 +90,8 @@ class Reply(NamedTuple):
     progress: float
     values: list[object] | None
     """None if the call was cancelled."""
+    wanted: Sequence[Form] = ()
+    """Loops that would be worth compiling."""
 
 
 class Outcome(NamedTuple):

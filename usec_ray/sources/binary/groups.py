@@ -95,6 +95,7 @@ class _Dense(_Stored):
         self.shape, self.dtype = matrix_shape(array.shape, url, vector), working_dtype(array.dtype, url)
         self.packing = Packing.of(array.attrs, tree.default_fill(array))
         self.nan_means = FILL_MEANS if self.packing else self.nan_means
+        self.one_byte = array.dtype.itemsize == 1 and not self.packing
 
     def _rows_of(self, node: Node, start: int, stop: int) -> Rows:
         rows: Array = node[start:stop].reshape(stop - start, -1)
@@ -118,7 +119,10 @@ class _Sparse(_Stored):
     def _rows_of(self, node: Node, start: int, stop: int) -> Rows:
         pointers = np.asarray(node["indptr"][start : stop + 1], np.int64)
         entries = slice(int(pointers[0]), int(pointers[-1]))
-        arrays = node["data"][entries].astype(self.dtype), node["indices"][entries], pointers - pointers[0]
+        values = node["data"][entries]
+        # SciPy has no float16, and no other byte order.
+        values = values.astype(values.dtype.newbyteorder("=") if values.dtype.kind in "biu" else self.dtype, copy=False)
+        arrays = values, node["indices"][entries], pointers - pointers[0]
         rows: Rows = checked_sparse(csr_array(arrays, shape=(stop - start, self.shape[1])))
         return rows
 

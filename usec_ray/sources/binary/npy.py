@@ -25,6 +25,7 @@ class RawRows(FileSource):
         super().__init__(url)
         self.shape, self.dtype = shape, working_dtype(stored, url)
         self._stored, self._offset, self._fortran = np.dtype(stored), offset, fortran
+        self.one_byte = self._stored.itemsize == 1
 
     def _read_unchanged(self, start: int, stop: int) -> Rows:
         rows, columns = self.shape
@@ -77,5 +78,5 @@ def read_npy(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
     if fortran and not storage.is_local(url):
         # A range of rows would take one request per column.
         require_memory(url, size, purpose.copies)
-        return Dataset(InMemory(source.read(0, source.shape[0]), url), "npy")
+        return Dataset(InMemory(source.raw_rows(0, source.shape[0]), url), "npy")
     return Dataset(source, "npy")

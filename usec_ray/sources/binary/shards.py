@@ -2,6 +2,7 @@
 
 The manifest, version 1, is `manifest.json`: `format`, `version`, `complete`, `shape`, `shards` (file
 names in row order), and optionally `columns`, `classes`, `targets` and `ids` (the last two name .npy files).
+With `"missing": "mean"`, a NaN in the shards stands for its column's mean.
 Version 2 is written only where `ids` names a JSON list instead, for names too uneven in length for an array.
 """
 
@@ -72,7 +73,13 @@ class _Stacked(Source):
         self._starts = [0, *accumulate(part.shape[0] for part in parts)]
         self.shape, self.dtype = (self._starts[-1], first.shape[1]), np.result_type(*{p.dtype for p in parts})
         self.sparse, self.portable = first.sparse, first.portable
+        self.one_byte = all(part.one_byte for part in parts)
         self._indptr: Array | None = None
+
+    def allow_gaps(self) -> None:
+        super().allow_gaps()
+        for part in self._parts:
+            part.allow_gaps()
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_indptr": None}
@@ -93,6 +100,9 @@ class _Stacked(Source):
 
     def raw_rows(self, start: int, stop: int) -> Rows:
         wanted = self._overlaps(start, stop)
+        if self.one_byte:
+            with reading(self.name):
+                return np.concatenate([part.raw_rows(low, high) for part, low, high, _ in wanted])
         if self.sparse:
             return stack([part.read(low, high) for part, low, high, _ in wanted])
         out = np.empty((stop - start, self.shape[1]), self.dtype)
@@ -114,7 +124,9 @@ class _Stacked(Source):
         return np.concatenate([part.column(index) for part in self._parts])
 
     def select(self, columns: list[int]) -> Source:
-        return _Stacked(self.name, [part.select(columns) for part in self._parts])
+        selected = _Stacked(self.name, [part.select(columns) for part in self._parts])
+        selected.gaps_allowed = self.gaps_allowed
+        return selected
 
     def text_columns(self) -> list[int]:
         return sorted({index for part in self._parts for index in part.text_columns()})
@@ -195,4 +207,6 @@ def read_shards(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
         _read_values(f"{url}/{manifest[p]}") if p in manifest else None for p in ("targets", "ids")
     )
     data.columns, data.classes, data.exact = manifest.get("columns", data.columns), manifest.get("classes"), True
+    if manifest.get("missing") == "mean":
+        data.source.allow_gaps()
     return data

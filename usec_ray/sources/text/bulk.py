@@ -72,6 +72,7 @@ class BulkParser:
         types: Mapping[int, pa.DataType],
         decimal: str = ".",
         blank: Collection[int] = (),
+        nulls: Collection[str] = (),
     ) -> None:
         self._delimiter, self._names = delimiter, list(map(str, range(width)))
         self._wanted, self._blank = len(types), [str(j) for j in blank]
@@ -82,7 +83,7 @@ class BulkParser:
         self._convert = csv.ConvertOptions(
             column_types=columns,
             include_columns=list(columns),
-            null_values=[],
+            null_values=[word for word in nulls if word or delimiter != " "],
             decimal_point=decimal,
             check_utf8=False,
         )

@@ -17,8 +17,10 @@ from usec_ray.sources.notes import shown
 from usec_ray.sources.numbers import NUMBER, is_missing, is_number, parse_number
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.file import TextFile, lines_of
+from usec_ray.sources.values import MISSING_HINT
 
 _PAIR = re.compile(rf"[0-9]{{1,15}}:{NUMBER}")
+_GAP = re.compile(r"[0-9]{1,15}:[+-]?nan", re.IGNORECASE)
 _CLOCK = re.compile(r"([01]?[0-9]|2[0-3]):[0-5][0-9](?:\.[0-9]+)?")
 
 
@@ -26,7 +28,11 @@ def looks_like_libsvm(file: TextFile, options: ReadOptions) -> bool:
     """Most lines are a label and pairs, and those are not all times of day."""
     lines = (line.partition("#")[0].split(None, 40)[:40] for line in file.sample.split("\n", 200)[:200])
     rows = [[word for word in words if not word.startswith("qid:")] for words in lines if len(words) > 1]
-    paired = [row[1:] for row in rows if len(row) > 1 and is_number(row[0]) and _PAIR.fullmatch(row[1])]
+    paired = [
+        row[1:]
+        for row in rows
+        if len(row) > 1 and is_number(row[0]) and (_PAIR.fullmatch(row[1]) or _GAP.fullmatch(row[1]))
+    ]
     if 2 * sum(all(":" in word for word in pairs) for pairs in paired) < max(1, len(rows)):
         return False
     if len(set(map(len, paired))) > 1 or not all(_CLOCK.fullmatch(word) for pairs in paired for word in pairs):
@@ -43,7 +49,7 @@ class Libsvm(Entries):
 
     def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
         super().__init__(file.notes, purpose)
-        self.file = file
+        self.file, self._gaps_allowed = file, bool(options.missing)
         self._labels: list[Array] = []
         self._first_index = 1
 
@@ -54,8 +60,10 @@ class Libsvm(Entries):
         if (value := parse_number(label, grouping=False)) is None:
             cause = "is missing or not finite" if is_missing(label) else "is not a number"
             raise self.file.error(line, f"the label {shown(label)} {cause}. Each line starts with one number.")
-        if fault := next(filterfalse(_PAIR.fullmatch, pairs), None):
-            raise self.file.error(line, f"expected index:value, but found {shown(fault)}. Correct or remove it.")
+        for fault in filterfalse(_PAIR.fullmatch, pairs):
+            if not (gap := bool(_GAP.fullmatch(fault))) or not self._gaps_allowed:
+                remedy = "Correct or remove it" + f", or {MISSING_HINT}" * gap
+                raise self.file.error(line, f"expected index:value, but found {shown(fault)}. {remedy}.")
         return value, pairs
 
     def batches(self) -> Iterator[Batch]:

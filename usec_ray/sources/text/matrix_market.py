@@ -25,7 +25,7 @@ from usec_ray.sources.numbers import NUMBER
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.bulk import BulkParser, parse_blocks
 from usec_ray.sources.text.file import TextFile, lines_of
-from usec_ray.sources.values import matrix_shape
+from usec_ray.sources.values import MISSING_HINT, matrix_shape
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -35,7 +35,7 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 class MatrixMarket(Entries):
     def __init__(self, file: TextFile, options: ReadOptions, purpose: Purpose) -> None:
         super().__init__(file.notes, purpose)
-        self.file = file
+        self.file, self._gaps_allowed = file, bool(options.missing)
         lines = enumerate(io.StringIO(file.sample), 1)
         line, banner = next(((n, found) for n, text in lines if (found := BANNER.match(text))), (1, None))
         words = banner[1].lower().split() if banner else []
@@ -68,7 +68,8 @@ class MatrixMarket(Entries):
         inside = all(
             c.min() >= 1 and c.max() <= size for c, size in zip(columns[: self._indices], self.shape, strict=False)
         )
-        return columns if inside and all(np.isfinite(c).all() for c in columns[self._indices :]) else None
+        fine = all((~np.isinf(c) if self._gaps_allowed else np.isfinite(c)).all() for c in columns[self._indices :])
+        return columns if inside and fine else None
 
     def _carefully(self, first_line: int, block: bytes) -> list[Array]:
         """Take comments and Fortran's exponents, or find the line at fault."""
@@ -79,11 +80,14 @@ class MatrixMarket(Entries):
             return columns
         entry = re.compile(r"[ \t]+".join([r"[0-9]+"] * self._indices + [NUMBER] * self._numbers))
         for line, text in enumerate((text.strip(" \t\n") for text in lines_of(tidy)), first_line):
+            text = re.sub(r"(?i)(?<!\S)[+-]?nan$", "0", text) if self._gaps_allowed else text
             if text and not (entry.fullmatch(text) and all(math.isfinite(float(word)) for word in text.split())):
                 raise self.file.error(
                     line,
                     f"expected {self._indices} indices and {self._numbers} finite number(s) with a decimal point, "
-                    f"but found {shown(text)}. Correct it; at the end of the file, it may be cut off.",
+                    f"but found {shown(text)}. Correct it; at the end of the file, it may be cut off."
+                    + f" Or {MISSING_HINT}."
+                    * ("nan" in text.lower()),
                 )
             if not all(
                 1 <= float(i) <= size for i, size in zip(text.split()[: self._indices], self.shape, strict=False)

@@ -10,14 +10,15 @@ import pyarrow as pa
 
 from usec_ray.kernels.views import Array
 from usec_ray.sources.base import InMemory, Source
-from usec_ray.sources.columns import BOOLEANS, choose_columns, encode_targets, text_column_error
+from usec_ray.sources.columns import BOOLEANS, MISSING, choose_columns, encode_targets, text_column_error
 from usec_ray.sources.dataset import Dataset
-from usec_ray.sources.numbers import is_missing, is_value, parse_number, why_not_a_number
+from usec_ray.sources.numbers import is_gap, is_missing, is_value, parse_number, why_not_a_number
 from usec_ray.sources.options import Purpose, ReadOptions
 from usec_ray.sources.text.bulk import BulkParser, parse_blocks, starts_a_line
 from usec_ray.sources.text.file import BLOCK_BYTES, TextFile, lines_of
 from usec_ray.sources.text.records import Record, is_comment, records
 from usec_ray.sources.text.table_layout import sniff_table
+from usec_ray.sources.values import MISSING_HINT
 
 _Parsed = tuple[Array, list[str]]
 """The numbers, with a numeric target last, and the labels of any other target."""
@@ -54,7 +55,9 @@ class Table:
         self._labels: list[str] = []
         types = {j: pa.bool_() if j in layout.boolean else pa.float64() for j in self._number_columns}
         types |= dict.fromkeys(self._label_columns, pa.string())
-        self._bulk = BulkParser(layout.delimiter, layout.width, types, layout.decimal, layout.blank)
+        self._target, self._gaps_allowed = chosen, bool(options.missing)
+        nulls = {*MISSING, *map(str.upper, MISSING)} if options.missing else ()
+        self._bulk = BulkParser(layout.delimiter, layout.width, types, layout.decimal, layout.blank, nulls)
 
     def _label(self, column: int) -> str:
         names = self._layout.names
@@ -73,8 +76,10 @@ class Table:
             if any(map(is_missing, known)):
                 return None
             labels = [known[code] for code in coded.indices.to_pylist()]
-        values = numbers.to_tensor().to_numpy()
-        return (values, labels) if np.isfinite(values).all() else None
+        values = numbers.to_tensor(null_to_nan=self._gaps_allowed).to_numpy()
+        fillable = (len(self._kept) - len(self.text_columns)) * self._gaps_allowed
+        fine = np.isfinite(values[:, fillable:]).all() and not np.isinf(values[:, :fillable]).any()
+        return (values, labels) if fine else None
 
     def _carefully(self, first_line: int, block: bytes) -> _Parsed:
         rows = list(self._rows(first_line, block))
@@ -113,7 +118,10 @@ class Table:
         if value is None and column in layout.boolean:
             value = BOOLEANS.get(cell.strip().lower())
         if value is None or not math.isfinite(value):
+            if (fillable := is_gap(cell) and column not in self._target) and self._gaps_allowed:
+                return math.nan
             hint = " If this line is a header, give --header." * (line == layout.first_line and not layout.names)
+            hint += f" Or {MISSING_HINT}." * fillable
             raise self._file.error(
                 line, f"column {self._label(column)}: {why_not_a_number(cell, layout.decimal)}{hint}"
             )

@@ -1,0 +1,133 @@
+"""The compiled loops. Importing Numba is slow, so only `compiled.py` imports this file, and only when it pays.
+
+Each loop widens a value in a register, to the type of the vector. `fill` is None, or what stands in each column for
+a NaN or for the code `gap`. Numba compiles away whatever a None leaves out. Indices are unsigned, which saves a test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from usec_ray.kernels.views import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+_AHEAD = 48
+"""Sparse entries between asking for a vector's entry and using it."""
+
+
+def _loop(function: F) -> F:
+    # Sums may be reordered, as in BLAS. NaN, infinity and the sign of zero keep their meaning.
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    njit: Any = numba.njit
+    try:
+        compiled: F = njit(function, cache=True, **options)
+    except RuntimeError:  # No folder can be written, so each process compiles for itself.
+        compiled = njit(function, **options)
+    return compiled
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(_: object, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(prefetch, [builder.bitcast(address, pointer), word(0), word(3), word(1)])
+
+    return numba.void(array, numba.uint64), emit
+
+
+@_loop
+def _value(code: Any, gap: Any, fill: Array | None, column: Any, like: Array) -> Any:
+    value = like.dtype.type(code)
+    if fill is not None:
+        mean = fill[column]
+        return mean if (code == gap) | (code != code) else value
+    return value
+
+
+@_loop
+def _quarters(x: Array, gap: Any, fill: Array | None, w: Array | None, u: Array, out: Array | None, i: int) -> None:
+    """Row i of each quarter goes into `u`, while the row before it, still in the cache, goes into `out`.
+
+    Four rows share each load of the vector, and as they lie far apart, memory sees four steady streams.
+    """
+    quarter, p, q, r, s = len(x) // 4, u.dtype.type(0), u.dtype.type(0), u.dtype.type(0), u.dtype.type(0)
+    a, b, c, d = i, i + quarter, i + 2 * quarter, i + 3 * quarter
+    lag = 0 if w is None else 1
+    e, f, g, h = np.uint64(a - lag), np.uint64(b - lag), np.uint64(c - lag), np.uint64(d - lag)
+    if out is not None:
+        ue, uf, ug, uh = u[e], u[f], u[g], u[h]
+    for j in range(np.uint64(x.shape[1])):
+        if w is not None:
+            p += _value(x[np.uint64(a), j], gap, fill, j, u) * w[j]
+            q += _value(x[np.uint64(b), j], gap, fill, j, u) * w[j]
+            r += _value(x[np.uint64(c), j], gap, fill, j, u) * w[j]
+            s += _value(x[np.uint64(d), j], gap, fill, j, u) * w[j]
+        if out is not None:
+            out[j] += (
+                _value(x[e, j], gap, fill, j, u) * ue
+                + _value(x[f, j], gap, fill, j, u) * uf
+                + _value(x[g, j], gap, fill, j, u) * ug
+                + _value(x[h, j], gap, fill, j, u) * uh
+            )
+    if w is not None:
+        u[a], u[b], u[c], u[d] = u[a] + p, u[b] + q, u[c] + r, u[d] + s
+
+
+@_loop
+def dense(x: Array, gap: Any, fill: Array | None, w: Array, u: Array, out: Array) -> None:
+    """u += X w unless `w` is empty, and then out += X^T u unless `out` is. Memory is read once for both."""
+    quarter, fused = len(x) // 4, len(w) > 0 and len(out) > 0
+    for i in range(quarter):
+        if fused and i:
+            _quarters(x, gap, fill, w, u, out, i)
+        elif len(w):
+            _quarters(x, gap, fill, w, u, None, i)
+        else:
+            _quarters(x, gap, fill, None, u, out, i)
+    if fused and quarter:
+        _quarters(x, gap, fill, None, u, out, quarter - 1)
+    for i in range(4 * quarter, len(x)):
+        total = u[i]
+        for j in range(np.uint64(len(w))):
+            total += _value(x[i, j], gap, fill, j, u) * w[j]
+        u[i] = total
+        for j in range(np.uint64(len(out))):
+            out[j] += _value(x[i, j], gap, fill, j, u) * total
+
+
+@_loop
+def widen(x: Array, gap: Any, fill: Array | None, first_column: int, out: Array) -> None:
+    first = np.uint64(first_column)
+    for i in range(np.uint64(len(x))):
+        for j in range(np.uint64(out.shape[1])):
+            out[i, j] = _value(x[i, first + j], gap, fill, first + j, out)
+
+
+@_loop
+def sparse(
+    values: Array | None, indices: Array, indptr: Array, gap: Any, fill: Array | None, w: Array, u: Array, out: Array
+) -> None:
+    """As `dense`. Without values, each entry is 1."""
+    last, ahead = np.uint64(len(indices) - 1), np.uint64(_AHEAD)
+    for i in range(len(indptr) - 1):
+        start, stop, total = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), u[i]
+        if len(w):
+            for k in range(start, stop):
+                _prefetch(w, indices[min(k + ahead, last)])
+                j = indices[k]
+                total += w[j] if values is None else _value(values[k], gap, fill, j, u) * w[j]
+            u[i] = total
+        if len(out):
+            for k in range(start, stop):
+                _prefetch(out, indices[min(k + ahead, last)])
+                j = indices[k]
+                out[j] += total if values is None else _value(values[k], gap, fill, j, u) * total

@@ -1,0 +1,58 @@
+"""All of a process's cores for one range of rows."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from usec_ray.kernels.views import Stored, cuts, wide_bytes
+
+T = TypeVar("T")
+_SMALLEST_BYTES = 2**22
+
+
+class _Threads:
+    def __init__(self, count: int | None = None) -> None:
+        """By default as many as BLAS has, which obeys OMP_NUM_THREADS."""
+        self.blas = ThreadpoolController().select(user_api="blas")
+        self.count = count or min((int(found["num_threads"]) for found in self.blas.info()), default=1)
+        self.pool, self.busy = ThreadPoolExecutor(self.count, "usec-kernel"), threading.Lock()
+        self.pid = os.getpid()
+
+
+_threads: _Threads | None = None
+
+
+def use_threads(count: int) -> None:
+    global _threads
+    if _threads is None or _threads.count != count:
+        _threads = _Threads(count)
+        _threads.blas.limit(limits=count)
+
+
+def _current() -> _Threads:
+    global _threads
+    if _threads is None or _threads.pid != os.getpid():  # A fork has none of its parent's threads.
+        _threads = _Threads()
+    return _threads
+
+
+def thread_count() -> int:
+    return _current().count
+
+
+def in_threads(function: Callable[[int, int], T], x: Stored) -> list[T]:
+    """`function(start, stop)` for ranges that cover the rows. Inside another such call, there is just one."""
+    most = wide_bytes(x) // _SMALLEST_BYTES
+    if most <= 1 or (threads := _current()).count == 1 or not threads.busy.acquire(blocking=False):
+        return [function(0, x.shape[0])]
+    try:
+        with threads.blas.limit(limits=1):
+            return list(threads.pool.map(lambda rows: function(*rows), cuts(x, min(threads.count, most))))
+    finally:
+        threads.busy.release()

@@ -1,0 +1,115 @@
+"""PLINK's .bed with its .bim and .fam: samples by variants, each entry the count of the .bim's first allele."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from usec_ray.errors import InputError
+from usec_ray.kernels.views import Array, Compact
+from usec_ray.sources import storage
+from usec_ray.sources.base import FileSource
+from usec_ray.sources.dataset import Dataset
+from usec_ray.sources.notes import Notes, shown
+from usec_ray.sources.numbers import parse_number
+from usec_ray.sources.options import Purpose, ReadOptions
+from usec_ray.sources.values import text_array
+
+MAGIC = b"\x6c\x1b"
+_HEADER_BYTES, _GAP = 3, -128
+_CHUNK_BYTES, _WORTH_SKIPPING = 2**22, 2**14
+# For each byte its four genotypes, which begin at the low bits, as one word.
+_WORDS = np.array([2, _GAP, 1, 0], np.int8)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32).ravel()
+
+
+class _Genotypes(FileSource):
+    one_byte, nan_means = True, "a missing genotype"
+
+    def __init__(self, url: str, shape: tuple[int, int]) -> None:
+        super().__init__(url)
+        self.shape, self.dtype = shape, np.dtype(np.float64)
+        self.stride = -(-shape[0] // 4)
+        """The bytes of one variant."""
+
+    def _packed(self, file: Any, variants: range, wanted: slice) -> Array:
+        """These bytes of each of these variants."""
+        width = wanted.stop - wanted.start
+        skipping = storage.is_local(self.name) and self.stride - width > _WORTH_SKIPPING
+        out = np.empty((len(variants), width if skipping else self.stride), np.uint8)
+        for variant, place in zip(variants, out if skipping else [out.reshape(-1)], strict=False):
+            file.seek(_HEADER_BYTES + variant * self.stride + wanted.start * skipping)
+            if file.readinto(place) != place.nbytes:
+                raise EOFError("the file ends early")
+        return out if skipping else out[:, wanted]
+
+    def _read_unchanged(self, start: int, stop: int) -> Compact:
+        out, gaps = np.empty((stop - start, self.shape[1]), np.int8), False
+        wanted, step = slice(start // 4, -(-stop // 4)), max(64, _CHUNK_BYTES // self.stride)
+        with storage.open_file(self.name) as file:
+            for first in range(0, self.shape[1], step):
+                packed = self._packed(file, range(first, min(first + step, self.shape[1])), wanted)
+                for low in range(0, len(packed), 256):  # few enough to be transposed in the cache
+                    counts = _WORDS[packed[low : low + 256]].view(np.int8)[:, start % 4 :][:, : stop - start]
+                    out[:, first + low : first + low + len(counts)] = counts.T
+                    gaps = gaps or counts.min() == _GAP
+        return Compact(out, (stop - start, self.shape[1]), self.dtype, gap=_GAP if gaps else None)
+
+
+def _lines(bed: str, suffix: str, what: str) -> list[list[str]]:
+    """Of the file beside the .bed, each as its six fields."""
+    stem, ending = re.match(r"(?is)(.*?)(\.bed)?$", bed).groups("")  # type: ignore[union-attr]
+    url = stem + (suffix.upper() if ending.isupper() else suffix)
+    try:
+        data = storage.read_bytes(url)
+    except FileNotFoundError:
+        raise InputError(f"{bed} needs {url} beside it, which lists its {what}. Copy that too.") from None
+    try:
+        text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    rows = []
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        fields = line.split() if len(line.split()) == 6 else line.strip().split("\t")
+        if line.strip() and (len(fields) < 6 or (len(fields) > 6 and suffix == ".bim")):
+            raise InputError(f"{url}, line {number}: expected six fields, but found {shown(line)}. Correct it.")
+        rows += [fields] * bool(line.strip())
+    if not rows:
+        raise InputError(f"{url} lists no {what}. Copy it again.")
+    return rows
+
+
+def _phenotypes(texts: list[str]) -> Array:
+    """-9 is missing, and so is 0 where 1 and 2 stand for control and case."""
+    numbers = [parse_number(text, grouping=False) for text in texts]
+    values = np.array([np.nan if number in (None, -9) else number for number in numbers])
+    return np.where(values == 0, np.nan, values) if set(numbers) <= {None, -9, 0, 1, 2} else values
+
+
+def read_plink(url: str, options: ReadOptions, purpose: Purpose) -> Dataset:
+    with storage.open_file(url) as file:
+        head, size = file.read(2**16), file.seek(0, 2)
+    if head[:_HEADER_BYTES] != MAGIC + b"\x01":
+        raise InputError(f"{url} is no PLINK .bed in the order of variants. Convert it with `plink2 --make-bed`.")
+    samples, variants = _lines(url, ".fam", "samples"), _lines(url, ".bim", "variants")
+    source, notes = _Genotypes(url, (len(samples), len(variants))), Notes(url)
+    if size != (expected := _HEADER_BYTES + source.stride * len(variants)):
+        raise InputError(
+            f"{url} has {size} bytes, but {len(samples)} samples and {len(variants)} variants take {expected}. It is "
+            "cut off, or the .fam or .bim belongs to another. Copy all three again."
+        )
+    last_bytes = np.frombuffer(head, np.uint8)[_HEADER_BYTES + source.stride - 1 :: source.stride]
+    if len(samples) % 4 and len(np.unique(last_bytes >> 2 * (len(samples) % 4))) > 1:
+        raise InputError(f"{url} holds more samples than the {len(samples)} of its .fam. Copy all three again.")
+    families, names, _, _, sexes, phenotypes = map(list, zip(*(fields[:6] for fields in samples), strict=True))
+    ids = names if len(set(names)) == len(names) else [f"{a}:{b}" for a, b in zip(families, names, strict=True)]
+    notes.facts["entries"] = "copies of the first allele in the .bim"
+    beside = {
+        "family": partial(np.array, families, object),
+        "sex": partial(_phenotypes, sexes),
+        "phenotype": partial(_phenotypes, phenotypes),
+    }
+    columns = [fields[1] for fields in variants]
+    return Dataset(source, "plink", columns=columns, ids=text_array(ids), notes=notes, beside=beside, exact=True)
