@@ -71,7 +71,8 @@ def kill() -> None:
         products = []
 
         def rescatter() -> None:
-            client.wait_for_workers(6)
+            client.cluster.scale(6)
+            client.wait_for_workers(6, timeout=60)
             products[:] = peers.dask_products(client, x, replicas=3)
 
         def dask_pids() -> list[int]:

@@ -65,6 +65,7 @@ def _regression_options() -> list[click.Option]:
     return [
         option("--intercept", "Fit an intercept, which is not penalised.", is_flag=True),
         option("--l2", "Weight of the penalty on the squared coefficients. Default: 0.", type=float, default=0.0),
+        option("--weighted", "The last column of --rhs holds the weight of each row.", is_flag=True),
     ]
 
 

@@ -33,6 +33,12 @@ def target_columns(y: Array | None) -> Array:
     return y.reshape(len(y), -1)
 
 
+def times_rows(z: Rows, factors: Array) -> Rows:
+    if isinstance(z, np.ndarray):
+        return z * factors[:, None]
+    return type(z)((z.data * np.repeat(factors, np.diff(z.indptr)), z.indices, z.indptr), shape=z.shape)
+
+
 @dataclass(frozen=True)
 class Extremes:
     """Each column's lowest and highest value, the real and imaginary parts apart."""
@@ -95,6 +101,8 @@ class Rescaling:
     columns: int
     only_constants: bool = False
     """No column is shifted but constant ones, which that turns into zeros."""
+    mean_weight: float | None = None
+    """Set if the last column of the targets holds weights. Over their mean, they sum to the number of rows."""
 
     @classmethod
     def of(cls, found: Extremes, centre: bool, *, uniform: bool = False, least: float = 0.0) -> Rescaling:
@@ -120,6 +128,13 @@ class Rescaling:
     def scales(self) -> Array:
         return np.ones(self.columns) if self.scale is None else self.scale
 
+    def weights(self, y: Array | None) -> Array | None:
+        """As a column."""
+        return None if self.mean_weight is None else target_columns(y)[:, -1:].real / self.mean_weight
+
+    def targets(self, y: Array | None) -> Array:
+        return target_columns(y)[:, : None if self.mean_weight is None else -1]
+
     def apply(self, x: Rows, precision: DTypeLike = np.float64) -> Rows:
         dtype = np.result_type(x.dtype, precision)
         if isinstance(x, np.ndarray):
@@ -131,21 +146,31 @@ class Rescaling:
         return type(x)((values, x.indices, x.indptr), shape=x.shape)
 
     def sweep(self, part: Part, v: Array, u: Array) -> Array:
-        """u += Z v, and then return Z^H u, in one reading of the rows. `v` has shape (n, k)."""
-        if self.scale is None and (self.shift is None or self.only_constants):
+        """u += Z v, and then return Z^H W u, where W has the weights. `v` has shape (n, k)."""
+        weights, plain = self.weights(part.y), self.scale is None and (self.shift is None or self.only_constants)
+        if plain and weights is None:
             varies = (self.shifts == 0)[:, None]
             return np.where(varies, sweep(stored(part), varies * v, u), 0)
         first, back = part.rows.start, np.zeros(v.shape, u.dtype)
         for panel in part.panels():
-            back += sweep(self.apply(panel.x, u.real.dtype), v, u[panel.rows.start - first : panel.rows.stop - first])
+            z, rows = self.apply(panel.x, u.real.dtype), slice(panel.rows.start - first, panel.rows.stop - first)
+            once = sweep(z, v, u[rows], back=weights is None)
+            back += once if weights is None else sweep(z, None, weights[rows] * u[rows])
         return back
+
+    def sums(self, y: Array | None, columns: Array) -> Array:
+        """Weighted. NumPy sums in pairs, which keeps rounding small, only along contiguous memory."""
+        weights = self.weights(y)
+        return np.asarray(np.asfortranarray(columns if weights is None else weights * columns).sum(axis=0))
 
 
 def _moments(part: Part, rescaling: Rescaling) -> tuple[Array, Array]:
     sums, squares = np.zeros(rescaling.columns, double(stored(part).dtype)), np.zeros(rescaling.columns)
     for panel in part.panels():
-        z = rescaling.apply(panel.x)
-        sums += z.T @ np.ones(z.shape[0])
+        z, roots = rescaling.apply(panel.x), np.ones(panel.shape[0])
+        if (weights := rescaling.weights(panel.y)) is not None:
+            z = times_rows(z, roots := np.sqrt(weights[:, 0]))
+        sums += z.T @ roots
         if isinstance(z, np.ndarray):
             squares += np.einsum("ij,ij->j", z.conj(), z).real
         else:
@@ -163,7 +188,7 @@ def moments(matrix: Matrix, rescaling: Rescaling, centre: bool) -> tuple[Array, 
 def _normal_product(part: Part, arg: tuple[Rescaling, Array, Array]) -> tuple[Array, Array]:
     rescaling, v, offset = arg
     image = np.zeros((part.shape[0], v.shape[1]), np.result_type(v.dtype, stored(part).dtype, float)) - offset
-    return rescaling.sweep(part, v, image), image.sum(axis=0)
+    return rescaling.sweep(part, v, image), rescaling.sums(part.y, image)
 
 
 def normal_product(matrix: Matrix, rescaling: Rescaling, mean: Array, v: Array) -> Array:

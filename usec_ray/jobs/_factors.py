@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from usec_ray.jobs._base import column_norms
-from usec_ray.jobs._columns import Rescaling, panels, target_columns
+from usec_ray.jobs._columns import Rescaling, panels, times_rows
 from usec_ray.kernels.part import stored
 from usec_ray.kernels.views import Array, Rows, Stored, dense, is_dense
 
@@ -42,10 +42,14 @@ class Design:
     targets: Rescaling | None
     centre: bool
 
-    def extras(self, rows: int, y: Array | None) -> Array:
-        """A column of ones, and the targets."""
-        ones = np.ones((rows, 1))
-        return ones if self.targets is None else np.hstack([ones, dense(self.targets.apply(target_columns(y)))])
+    def of_rows(self, x: Rows, y: Array | None) -> tuple[Rows, Array]:
+        """Z, and a column of ones beside the targets. Each row is multiplied by the root of its weight."""
+        z, extras = self.columns.apply(x), np.ones((x.shape[0], 1))
+        if self.targets is not None:
+            extras = np.hstack([extras, dense(self.targets.apply(self.columns.targets(y)))])
+        if (weights := self.columns.weights(y)) is None:
+            return z, extras
+        return times_rows(z, np.sqrt(weights[:, 0])), extras * np.sqrt(weights)
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,8 @@ def _gram(part: Part, arg: tuple[Design, int]) -> tuple[Array, ...]:
     rows = panel_rows(part.shape[1]) if is_dense(stored(part)) else _sparse_panel_rows(stored(part))
     first = -part.rows.start % stride
     for x, y in panels(part, rows * stride):
-        z = design.columns.apply(x[first::stride].copy() if stride > 1 else x)
-        extras = design.extras(z.shape[0], None if y is None else y[first::stride])
-        terms = cross_product(z, z), (z.T @ extras.conj()).conj(), extras.sum(axis=0)
+        z, extras = design.of_rows(x[first::stride].copy() if stride > 1 else x, y if y is None else y[first::stride])
+        terms = cross_product(z, z), (z.T @ extras.conj()).conj(), extras[:, 0].real @ extras
         totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else list(terms)
     return tuple(totals)
 
@@ -85,7 +88,7 @@ def _sparse_panel_rows(x: Stored) -> int:
 def gram(matrix: Matrix, design: Design, stride: int = 1) -> Gram:
     """With a stride, an estimate from every so many rows."""
     square, crossed, sums = matrix.sum_rows(_gram, (design, stride))
-    rows = sums[0].real
+    rows = sums[0].real or 1.0  # A sample may have no weight.
     mean, target_mean = design.centre * crossed[:, 0].conj() / rows, design.centre * sums[1:] / rows
     mean = mean if square.dtype.kind == "c" else mean.real
     return Gram(
@@ -119,8 +122,8 @@ def _triangle(part: Part, design: Design) -> Array:
     # Merged in pairs of equal height, so that rounding errors grow with the logarithm of the rows.
     stack: list[Array] = []
     for count, (x, y) in enumerate(panels(part, max(panel_rows(part.shape[1]), 4 * part.shape[1])), 1):
-        extras = design.extras(x.shape[0], y)
-        panel = np.hstack([extras[:, : int(design.centre)], dense(design.columns.apply(x)), extras[:, 1:]])
+        z, extras = design.of_rows(x, y)
+        panel = np.hstack([extras[:, : int(design.centre)], dense(z), extras[:, 1:]])
         stack.append(np.asarray(np.linalg.qr(panel, mode="r")))
         for _ in range((count & -count).bit_length() - 1):
             stack.append(_stacked(stack.pop(), stack.pop()))

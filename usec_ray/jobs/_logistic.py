@@ -13,7 +13,7 @@ import numpy as np
 from usec_ray.errors import InputError
 from usec_ray.jobs import _costs, _softmax
 from usec_ray.jobs._base import EPS, name_columns, norm
-from usec_ray.jobs._columns import Extremes, Rescaling, moments
+from usec_ray.jobs._columns import Extremes, moments, target_columns
 from usec_ray.jobs._conjugate import ConjugateGradients
 from usec_ray.jobs._factors import Design, gram, triangle
 from usec_ray.jobs._lstsq import Regression
@@ -34,11 +34,11 @@ _LONGEST_ROUND = 200
 _Survey = tuple[Extremes, Array]
 
 
-def _survey(part: Part, _: None) -> _Survey:
-    assert part.y is not None
-    if part.y.size != len(part.y):
-        raise InputError(f"logistic takes one value per row, not {part.y[0].size}. Run it once per column.")
-    return Extremes.of_part(part), np.unique(part.y)[: _MOST_CLASSES + 1]
+def _survey(part: Part, weighted: bool) -> _Survey:
+    y = target_columns(part.y)
+    if (count := y.shape[1] - weighted) != 1:
+        raise InputError(f"logistic takes one value per row, not {count}. Run it once per column.")
+    return Extremes.of_part(part), np.unique(y[y[:, 1] != 0, 0] if weighted else y)[: _MOST_CLASSES + 1]
 
 
 def _both(ours: _Survey, theirs: _Survey) -> _Survey:
@@ -80,6 +80,8 @@ class Logistic(Regression):
     Args:
         tol: Default 1e-10.
         intercept: Fit an intercept, which is not penalised.
+        l2: The weight of the penalty.
+        weighted: The targets have a second column, the weight of each row's loss.
 
     Result: `coefficients` (n,) or (n, classes), `intercept`, `accuracy` on the training rows, `classes`.
     """
@@ -88,7 +90,8 @@ class Logistic(Regression):
 
     def start(self, matrix: Matrix) -> Iterate:
         self._prepare(matrix, np.float64)
-        found, labels = matrix.reduce_rows(_survey, None, _both)
+        self._weigh(matrix)
+        found, labels = matrix.reduce_rows(_survey, self.weighted, _both)
         if matrix.dtype.kind == "c" or labels.dtype.kind == "c":
             raise InputError("logistic needs real data, but this is complex. Use its real and imaginary parts.")
         if not 2 <= len(labels) <= (20 if (labels % 1).any() else _MOST_CLASSES):
@@ -97,13 +100,12 @@ class Logistic(Regression):
                 f"logistic needs two classes or a few more, but the targets have {count} distinct "
                 f"value{'s' * (len(labels) > 1)}. Check the target column, or use lstsq for a numeric one."
             )
-        self._rescaling = Rescaling.of(found, self.intercept, least=self.l2**0.5)
+        self._rescaling = self._rescale(found)
         self._model, self._stored, self._rows = (
             _softmax.Model.of(self._rescaling, labels),
             found.stored,
             matrix.shape[0],
         )
-        self._penalty = self.l2**0.5 * self._rescaling.scales
         self._final: tuple[Array, int] | None = None
         return self._iterate(np.zeros((matrix.shape[1] + 1, len(labels) - 1)), 1.0)
 
@@ -314,6 +316,6 @@ class Logistic(Regression):
         return {
             "coefficients": state.x[:-1],
             "intercept": float(state.x[-1]) if state.x.ndim == 1 else state.x[-1],
-            "accuracy": (matrix.shape[0] - wrong) / matrix.shape[0],
-            "classes": [matrix.classes[code] for code in labels] if matrix.classes else labels,
+            "accuracy": (self._used_rows - wrong) / self._used_rows,
+            "classes": [matrix.classes[int(code)] for code in labels] if matrix.classes else labels,
         }

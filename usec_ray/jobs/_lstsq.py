@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.errors import require_number
+from usec_ray.errors import InputError, require_number
 from usec_ray.jobs import _costs
-from usec_ray.jobs._base import EPS, column_norms, double, name_columns, nonzero, random_vectors, require_targets
-from usec_ray.jobs._columns import Rescaling, moments, normal_product, survey, target_columns
+from usec_ray.jobs._base import ADDED, EPS, column_norms, double, name_columns, nonzero, random_vectors, require_targets
+from usec_ray.jobs._columns import Extremes, Rescaling, moments, normal_product, survey, target_columns
 from usec_ray.jobs._conjugate import ConjugateGradients
 from usec_ray.jobs._factors import Design, gram, triangle
 from usec_ray.jobs._stepwise import Fields, Iterate, Solver
@@ -33,10 +33,18 @@ _GRADIENT_ROUNDING = min(2 * EPS, 32 * float(np.finfo(np.longdouble).eps))
 Attempt = Generator[Iterate, None, Iterate | None]
 
 
+def _total_weight(part: Part, _: None) -> tuple[float, int]:
+    y = target_columns(part.y)
+    if y.shape[1] < 2 or (y[:, -1].real < 0).any() or y[:, -1].imag.any():
+        raise InputError("With weighted=True, the last column of the targets must hold weights of at least 0.")
+    return float(y[:, -1].real.sum(dtype=float)), int(np.count_nonzero(y[:, -1]))
+
+
 @dataclass(kw_only=True)
 class Regression(Solver[Iterate]):
     intercept: bool = False
     l2: float = 0.0
+    weighted: bool = field(default=False, metadata=ADDED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,20 +53,29 @@ class Regression(Solver[Iterate]):
     def check(self, shape: tuple[int, int], has_targets: bool) -> None:
         require_targets(self.name, has_targets, "--target or --rhs")
 
+    def _weigh(self, matrix: Matrix) -> None:
+        """Weights are scaled to a mean of 1, and the penalty with them."""
+        total, used = matrix.sum_rows(_total_weight) if self.weighted else (matrix.shape[0], matrix.shape[0])
+        self._used_rows = int(used)
+        if not 0 < total < np.inf:
+            raise InputError("The weights are all zero, or their sum overflows. Give some rows a usable weight.")
+        self._mean_weight = total / matrix.shape[0] if self.weighted else None
+        self._root_l2 = (self.l2 / (self._mean_weight or 1.0)) ** 0.5
+
+    def _rescale(self, found: Extremes, uniform: bool = False) -> Rescaling:
+        rescaling = Rescaling.of(found, self.intercept, uniform=uniform, least=self._root_l2)
+        self._penalty = self._root_l2 * rescaling.scales
+        return replace(rescaling, mean_weight=self._mean_weight)
+
 
 def _residuals(part: Part, arg: tuple[Design, Array, Array]) -> tuple[Array, ...]:
     """Z^H r, and the sums of r, |r|^2, Y and |Y|^2, for r = Y - Z w - b. It works in the precision of w."""
     design, w, offset = arg
     assert design.targets is not None
-    y = dense(design.targets.apply(target_columns(part.y), w.real.dtype))
+    y = dense(design.targets.apply(design.columns.targets(part.y), w.real.dtype))
     r = (y - offset).astype(np.result_type(w.dtype, y.dtype), copy=False)
     back = design.columns.sweep(part, -w, r)
-    return back, _sums(r), _sums(np.abs(r) ** 2), _sums(y), _sums(np.abs(y) ** 2)
-
-
-def _sums(columns: Array) -> Array:
-    """NumPy sums in pairs, which keeps rounding small, only along contiguous memory."""
-    return np.asarray(np.asfortranarray(columns).sum(axis=0))
+    return back, *(design.columns.sums(part.y, values) for values in (r, np.abs(r) ** 2, y, np.abs(y) ** 2))
 
 
 @dataclass(frozen=True)
@@ -85,6 +102,8 @@ class LeastSquares(Regression):
     Args:
         tol: Default 1e-10. The job works in double precision whatever the matrix is.
         intercept: Fit b, which is not penalised. Otherwise b = 0.
+        l2: The weight of the penalty.
+        weighted: The last column of the targets is no target, but the weight of each row's squared error.
 
     Result: `coefficients` (n,) or (n, targets); `intercept`, `rmse` and `r2` for each target;
     `rank`, `condition`, `method`, and a `warning` if a direction was dropped.
@@ -94,13 +113,14 @@ class LeastSquares(Regression):
 
     def start(self, matrix: Matrix) -> Iterate:
         self._prepare(matrix, np.float64)
+        self._weigh(matrix)
         x, y = survey(matrix, with_targets=True)
+        y = replace(y, low=y.low[:-1], high=y.high[:-1]) if self.weighted else y
         self._stored, self._dtype = x.stored, double(np.result_type(x.low, y.low))
-        self._wide = matrix.shape[0] - self.intercept < matrix.shape[1] and not self.l2
-        self._columns = Rescaling.of(x, self.intercept, uniform=self._wide, least=self.l2**0.5)
+        self._wide = self._used_rows - self.intercept < matrix.shape[1] and not self.l2
+        self._columns = self._rescale(x, uniform=self._wide)
         self._targets = Rescaling.of(y, self.intercept)
         self._design = Design(self._columns, self._targets, self.intercept)
-        self._penalty = self.l2**0.5 * self._columns.scales
         self._mean, self._target_mean = np.zeros(matrix.shape[1]), np.zeros(len(y.low))
         self._final: tuple[Array, _Fit] | None = None
         return self._iterate(np.zeros((matrix.shape[1], len(y.low)), self._dtype), 1.0)
@@ -162,9 +182,12 @@ class LeastSquares(Regression):
             error, verdict = self._judge(w, change, fit, whitening.lengths, condition, previous)
             w, previous = w + change, error
             if verdict is not None:
-                findings = {"rank": whitening.rank, "condition": whitening.condition(self._columns), "method": method}
-                return replace(verdict, findings=findings | {"warning": self._dropped(matrix, whitening)})
+                return replace(verdict, findings=self._findings(matrix, whitening, method))
             yield self._iterate(w, error)
+
+    def _findings(self, matrix: Matrix, whitening: Whitening, method: str) -> Fields:
+        condition, warning = whitening.condition(self._columns), self._dropped(matrix, whitening)
+        return {"rank": whitening.rank, "condition": condition, "method": method, "warning": warning}
 
     def _dropped(self, matrix: Matrix, whitening: Whitening) -> str | None:
         if not (missing := matrix.shape[1] - whitening.rank):
@@ -268,3 +291,13 @@ class LeastSquares(Regression):
         }
         shaped = {name: values.item() if state.x.ndim == 1 else values for name, values in by_target.items()}
         return {"coefficients": state.x, **shaped, "rank": None, "condition": None, "method": None, "warning": None}
+
+
+class WithSpectrum(LeastSquares):
+    """A direct method also gives the `singular_values` of the columns, which cost another factorisation."""
+
+    def _findings(self, matrix: Matrix, whitening: Whitening, method: str) -> Fields:
+        assert whitening.inverse is not None
+        values = np.linalg.svd(whitening.inverse / self._columns.scales[:, None], compute_uv=False)
+        values = np.pad(values, (0, min(matrix.shape) - len(values))) * (self._mean_weight or 1.0) ** 0.5
+        return super()._findings(matrix, whitening, method) | {"singular_values": values}

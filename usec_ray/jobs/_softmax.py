@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from usec_ray.jobs._columns import Rescaling, panels
+from usec_ray.jobs._columns import Rescaling, panels, target_columns, times_rows
 from usec_ray.jobs._factors import cross_product, panel_rows
 from usec_ray.kernels.part import stored
 from usec_ray.kernels.views import Array, Rows, dense, is_dense
@@ -38,16 +38,20 @@ class Model:
         # Orthonormal and summing to zero, so that the penalty is that of all K columns.
         return cls(rescaling, labels, np.linalg.qr(np.ones((len(labels), 1)), mode="complete")[0][:, 1:])
 
-    def panels(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array]]:
-        """Rescaled rows, and which class each has, as (K, rows)."""
+    def panels(self, part: Part, stride: int = 1) -> Iterator[tuple[Rows, Array, Array | float]]:
+        """Rescaled rows; which class each has, as (K, rows); and their weights. Rows of no weight are left out."""
         first, columns = -part.rows.start % stride, part.shape[1]
         rows = panel_rows(columns) if is_dense(stored(part)) else max(2**16, columns)
         for x, y in panels(part, rows * stride):
-            assert y is not None
-            yield (
-                self.rescaling.apply(x[first::stride].copy() if stride > 1 else x),
-                self.labels[:, None] == y.ravel()[first::stride],
-            )
+            x, y = x[first::stride].copy() if stride > 1 else x, target_columns(y)[first::stride]
+            if (weights := self.rescaling.weights(y)) is not None and not weights.all():
+                x, y, weights = x[kept := np.flatnonzero(weights)], y[kept], weights[kept]
+            if len(y):
+                yield (
+                    self.rescaling.apply(x),
+                    self.labels[:, None] == y[:, 0],
+                    1.0 if weights is None else weights[:, 0],
+                )
 
     def margins(self, z: Rows, own: Array, w: Array) -> Array:
         """By how much each row's own logit exceeds that of each class."""
@@ -77,21 +81,21 @@ def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> tuple[float, Arr
     """
     model, anchor, move = arg
     change, gradient, wrong, sure, squares = 0.0, np.zeros_like(anchor), 0, 0, 0.0
-    for z, own in model.panels(part):
+    for z, own, weights in model.panels(part):
         before, moved = model.margins(z, own, anchor), model.margins(z, own, move)
         (old, old_loss), (new, new_loss) = _chances(before), _chances(after := before + moved)
         exact = np.log1p((old * np.expm1(-np.clip(moved, -1, 1))).sum(axis=0))
-        change += np.where(np.abs(moved).max(axis=0) < 1, exact, new_loss - old_loss).sum()
-        gradient -= model.pull_back(z, own, slopes := new * ~own)
+        change += (weights * np.where(np.abs(moved).max(axis=0) < 1, exact, new_loss - old_loss)).sum()
+        gradient -= model.pull_back(z, own, slopes := new * ~own * weights)
         wrong += int(np.count_nonzero((after <= 0).sum(axis=0) > 1))
         sure, squares = sure + int(np.count_nonzero(after > SURE)), squares + float(np.einsum("ij,ij", slopes, slopes))
     return change, gradient, wrong, sure, squares
 
 
-def _curvatures(model: Model, margins: Array) -> Iterator[tuple[int, int, Array]]:
+def _curvatures(model: Model, margins: Array, weights: Array | float) -> Iterator[tuple[int, int, Array]]:
     """Each row's second derivative in each pair of scores, as a covariance: that cancels nothing."""
     chances = _chances(margins)[0]
-    means = model.contrasts.T @ chances
+    means, chances = model.contrasts.T @ chances, chances * weights
     for a, b in combinations_with_replacement(range(len(means)), 2):
         yield a, b, (chances * (model.contrasts[:, [a]] - means[a]) * (model.contrasts[:, [b]] - means[b])).sum(axis=0)
 
@@ -104,31 +108,26 @@ def hessian(part: Part, arg: tuple[Model, Array, int, Array | None]) -> Array:
     model, w, stride, basis = arg
     size = len(w) if basis is None else basis.shape[1] + 1
     total = np.zeros((w.shape[1], w.shape[1], size, size))
-    for z, own in model.panels(part, stride):
-        curvatures = _curvatures(model, model.margins(z, own, w))
+    for z, own, row_weights in model.panels(part, stride):
+        curvatures = _curvatures(model, model.margins(z, own, w), row_weights)
         z = z if basis is None else dense(z) @ basis[:-1] + basis[-1]
         for a, b, weights in curvatures:
             if a == b:
-                total[a, b, :-1, :-1] += cross_product(root := _times_rows(z, np.sqrt(weights)), root)
+                total[a, b, :-1, :-1] += cross_product(root := times_rows(z, np.sqrt(weights)), root)
             else:
-                total[a, b, :-1, :-1] += cross_product(z, _times_rows(z, weights))
+                total[a, b, :-1, :-1] += cross_product(z, times_rows(z, weights))
             total[a, b, -1] += np.append(edge := z.T @ weights, weights.sum())
             total[a, b, :-1, -1] += edge
     return stride * total
-
-
-def _times_rows(z: Rows, factors: Array) -> Rows:
-    if isinstance(z, np.ndarray):
-        return z * factors[:, None]
-    return type(z)((z.data * np.repeat(factors, np.diff(z.indptr)), z.indices, z.indptr), shape=z.shape)
 
 
 def hessian_diagonal(part: Part, arg: tuple[Model, Array]) -> Array:
     """The weighted sums of z^2, z and 1 for each score: shape (3, n, K - 1)."""
     model, w = arg
     total = np.zeros((3, len(w) - 1, w.shape[1]))
-    for z, own in model.panels(part):
-        weights = np.stack([c for a, b, c in _curvatures(model, model.margins(z, own, w)) if a == b], axis=1)
+    for z, own, row_weights in model.panels(part):
+        curvatures = _curvatures(model, model.margins(z, own, w), row_weights)
+        weights = np.stack([c for a, b, c in curvatures if a == b], axis=1)
         total += np.stack(np.broadcast_arrays((z * z).T @ weights, z.T @ weights, weights.sum(axis=0)))
     return total
 
@@ -137,7 +136,7 @@ def open_product(part: Part, arg: tuple[Model, Array, Array]) -> Array:
     """The gradient of half the squared margins of v, over the classes that w has not ruled out."""
     model, w, v = arg
     total = np.zeros_like(v)
-    for z, own in model.panels(part):
+    for z, own, _ in model.panels(part):
         total += model.pull_back(z, own, model.margins(z, own, v) * (model.margins(z, own, w) <= SURE))
     return total
 
@@ -145,5 +144,5 @@ def open_product(part: Part, arg: tuple[Model, Array, Array]) -> Array:
 def margin_range(part: Part, arg: tuple[Model, Array]) -> Array:
     """The largest loss and the largest gain of margin along a direction."""
     model, direction = arg
-    found = (model.margins(z, own, direction) for z, own in model.panels(part))
-    return np.asarray(np.max([[-margins.min(), margins.max()] for margins in found], axis=0))
+    found = (model.margins(z, own, direction) for z, own, _ in model.panels(part))
+    return np.asarray(np.max([[-margins.min(), margins.max()] for margins in found] or [[0.0, 0.0]], axis=0))

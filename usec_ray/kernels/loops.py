@@ -99,7 +99,8 @@ def dense(x: Array, gap: Any, fill: Array | None, w: Array, u: Array, out: Array
         total = u[i]
         for j in range(np.uint64(len(w))):
             total += _value(x[i, j], gap, fill, j, u) * w[j]
-        u[i] = total
+        if len(w):
+            u[i] = total
         for j in range(np.uint64(len(out))):
             out[j] += _value(x[i, j], gap, fill, j, u) * total
 
@@ -116,18 +117,25 @@ def widen(x: Array, gap: Any, fill: Array | None, first_column: int, out: Array)
 def sparse(
     values: Array | None, indices: Array, indptr: Array, gap: Any, fill: Array | None, w: Array, u: Array, out: Array
 ) -> None:
-    """As `dense`. Without values, each entry is 1."""
-    last, ahead = np.uint64(len(indices) - 1), np.uint64(_AHEAD)
-    for i in range(len(indptr) - 1):
-        start, stop, total = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), u[i]
-        if len(w):
-            for k in range(start, stop):
-                _prefetch(w, indices[min(k + ahead, last)])
-                j = indices[k]
-                total += w[j] if values is None else _value(values[k], gap, fill, j, u) * w[j]
-            u[i] = total
-        if len(out):
-            for k in range(start, stop):
-                _prefetch(out, indices[min(k + ahead, last)])
-                j = indices[k]
-                out[j] += total if values is None else _value(values[k], gap, fill, j, u) * total
+    """As `dense`. Without values, each entry is 1.
+
+    The time goes into reaching the vector's entries, so two passes win: each has the cache for its one vector.
+    """
+    last, ahead, one = np.uint64(len(indices) - 1), np.uint64(_AHEAD), np.uint64(1)
+    k = np.uint64(0)
+    for i in range(np.uint64((len(indptr) - 1) * (len(w) > 0))):
+        stop, total = np.uint64(indptr[i + one]), u[i]
+        while k < stop:
+            _prefetch(w, indices[min(k + ahead, last)])
+            j = indices[k]
+            total += w[j] if values is None else _value(values[k], gap, fill, j, u) * w[j]
+            k += one
+        u[i] = total
+    k = np.uint64(0)
+    for i in range(np.uint64((len(indptr) - 1) * (len(out) > 0))):
+        stop, total = np.uint64(indptr[i + one]), u[i]
+        while k < stop:
+            _prefetch(out, indices[min(k + ahead, last)])
+            j = indices[k]
+            out[j] += total if values is None else _value(values[k], gap, fill, j, u) * total
+            k += one

@@ -11,7 +11,7 @@ import numpy as np
 
 from usec_ray.kernels import compiled
 from usec_ray.kernels.narrowing import widened, widened_values
-from usec_ray.kernels.threads import in_threads
+from usec_ray.kernels.threads import in_threads, thread_count
 from usec_ray.kernels.views import (
     Array,
     Compact,
@@ -82,9 +82,9 @@ def _by_tiles(x: Compact, w: Array | None, u: Array, back: bool) -> Array:
 def _by_loops(loops: compiled.Loops, x: Compact, w: Array | None, u: Array, back: bool) -> Array:
     outs = []
     for j in np.ndindex(u.shape[1:]):
-        column = u[(..., *j)].copy()
+        column = np.require(u[(..., *j)], requirements="CW")
         outs.append(loops.sweep(x, None if w is None else w[(..., *j)], column, back))
-        if w is not None:
+        if w is not None and not np.may_share_memory(column, u):
             u[(..., *j)] = column
     return outs[0] if u.ndim == 1 else np.stack(outs, axis=1)
 
@@ -92,7 +92,9 @@ def _by_loops(loops: compiled.Loops, x: Compact, w: Array | None, u: Array, back
 def _sweep_rows(x: Stored, w: Array | None, u: Array, back: bool) -> Array:
     narrow_dense, vectors = isinstance(x, Compact) and is_dense(x), u[0].size
     # The loops take one vector at a time. With more, BLAS and SciPy win by sharing each entry between them.
-    if vectors <= (4 if narrow_dense else 1) and (loops := compiled.loops_for(x, u.dtype, x.size)):
+    # On a plain CSR array, SciPy is as fast even with one.
+    most = 4 if narrow_dense else int(is_dense(x) or isinstance(x, Compact))
+    if vectors <= most and (loops := compiled.loops_for(x, u.dtype, x.size)):
         return _by_loops(loops, Compact.around(x, x.dtype), w, u, back)
     if narrow_dense and x.shape[1] > 8 * _TILE_COLUMNS:
         return _by_tiles(Compact.around(x, x.dtype), w, u, back)
@@ -104,13 +106,17 @@ def sweep(x: Stored, w: Array | None, u: Array, back: bool = True) -> Array:
     w = None if w is None else np.asarray(w, u.dtype)
     if not u.size:
         return np.zeros((x.shape[1], *u.shape[1:]), u.dtype)
-    return _added(in_threads(lambda start, stop: _sweep_rows(stored_view(x, start, stop), w, u[start:stop], back), x))
+
+    def of_range(start: int, stop: int) -> Array:
+        return _sweep_rows(x if stop - start == len(u) else stored_view(x, start, stop), w, u[start:stop], back)
+
+    return _added(in_threads(of_range, x))
 
 
 def _at_once(x: Rows, w: Array) -> bool:
     """BLAS has threads of its own. But for a wider vector, NumPy and SciPy would convert all of X first."""
     same_precision = w.real.dtype.itemsize <= np.finfo(x.dtype).dtype.itemsize
-    return bool(same_precision and (isinstance(x, np.ndarray) or x.size < _SMALL_SPARSE))
+    return bool(same_precision and (isinstance(x, np.ndarray) or x.size < _SMALL_SPARSE or thread_count() == 1))
 
 
 def product(x: Stored, w: Array) -> Array:

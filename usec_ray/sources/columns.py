@@ -24,6 +24,10 @@ STRAY_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|__index_level_[0-9]+__|__null
 _PERHAPS_INDEX = ("index", "level_0", "row_nr")
 
 
+class NoSuchColumn(InputError):
+    pass
+
+
 def find_column(choice: str | int, names: Sequence[str] | None, width: int, where: str) -> int:
     if isinstance(choice, str):
         for fold in (str, str.casefold, lambda name: name.lstrip("# ").casefold()):
@@ -39,7 +43,7 @@ def find_column(choice: str | int, names: Sequence[str] | None, width: int, wher
         index = int(choice) if isinstance(choice, Integral) else width
     if not -width <= index < width:
         known = f"Its columns are {', '.join(map(repr, names[:40]))}" if names else "It has no header"
-        raise InputError(
+        raise NoSuchColumn(
             f"{where} has no column {choice!r}. {known}; by number they are 1 to {width} "
             f"(0 to {width - 1} as Python integers)."
         )

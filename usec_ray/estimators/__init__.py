@@ -1,0 +1,11 @@
+"""scikit-learn's estimators, fitted by the jobs. Each is a subclass of its namesake, with the same parameters."""
+
+from importlib.util import find_spec
+
+if find_spec("sklearn") is None:
+    raise ImportError("usec_ray.estimators needs scikit-learn. Install it with: pip install 'usec-ray[sklearn]'")
+
+from usec_ray.estimators._decomposition import PCA, TruncatedSVD
+from usec_ray.estimators._linear import LinearRegression, LogisticRegression, Ridge
+
+__all__ = ["PCA", "LinearRegression", "LogisticRegression", "Ridge", "TruncatedSVD"]

@@ -1,0 +1,198 @@
+"""The linear models, by `jobs.LeastSquares` and `jobs.Logistic`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import linear_model
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from usec_ray import jobs
+from usec_ray.errors import InputError
+from usec_ray.estimators._base import Estimator, Opened, is_ours, is_path, job_tol, own_targets
+from usec_ray.execution.result import Result
+from usec_ray.jobs._lstsq import WithSpectrum
+from usec_ray.kernels.views import Array, dense
+from usec_ray.sources.opening import read_targets
+
+Self = TypeVar("Self", bound="_Linear")
+
+
+def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = np.full(rows, sample_weight, float) if np.isscalar(sample_weight) else sample_weight
+    checked: Array = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if checked.shape != (rows,):
+        raise InputError(f"sample_weight has shape {checked.shape}, but X has {rows} rows. Give one weight per row.")
+    if (checked < 0).any() or not checked.any():
+        raise InputError("sample_weight must not be negative, and not all weights may be zero.")
+    return checked
+
+
+def _beside(y: Array, weights: Array | None) -> Array:
+    return y if weights is None else np.column_stack([y, weights])
+
+
+class _Linear(Estimator):
+    def _fit_matrix(self, matrix: Opened, y: Array, weights: Array | None) -> None:
+        raise NotImplementedError
+
+    def _check_options(self) -> None:
+        self._refuse("positive", self.positive, "There are no bounds on the coefficients.")
+
+    def _targets(self, matrix: Opened, y: object, label_type: object = None) -> Array:
+        if y is None or (isinstance(y, str) and y == self._target_column):
+            if not matrix.has_targets:
+                raise InputError(
+                    f"{type(self).__name__} requires y to be passed, but the target y is None. Give y, or open the "
+                    "matrix with targets= or target=."
+                )
+            return own_targets(matrix)
+        if is_path(y):
+            values, classes = read_targets(y, matrix.shape[0])
+            return np.array(classes)[values] if classes else values
+        checked = dense(check_array(y, accept_sparse="csr", ensure_2d=False, dtype=label_type, input_name="y"))
+        if len(checked) != matrix.shape[0]:
+            raise InputError(f"y has {len(checked)} values, but X has {matrix.shape[0]} rows. Give one per row.")
+        return checked
+
+    def fit(self: Self, X: object, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """`X` is an array, a sparse matrix, a frame, an open matrix, a path or a URL.
+
+        `y` is values, a file of them, or the name of a column of the file `X`. Default: the matrix's own targets.
+        """
+        self._check_options()
+        with self._fitting(X, y) as matrix:
+            if matrix.dtype.kind == "c":
+                raise InputError("Complex data not supported. Run jobs.LeastSquares on it instead.")
+            self._fit_matrix(matrix, self._targets(matrix, y), _checked_weights(sample_weight, matrix.shape[0]))
+        return self
+
+    def _scores(self, X: object) -> Array:
+        with self._applying(X) as matrix:
+            return np.asarray(matrix @ dense(self.coef_).T + self.intercept_)
+
+    @contextmanager
+    def _with_targets(self, X: object, y: object) -> Iterator[tuple[object, object]]:
+        if not is_ours(X):
+            yield X, y
+            return
+        with self._applying(X) as matrix:
+            yield matrix, self._targets(matrix, y)
+
+    def score(self, X: object, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+        """R² for a regression, and accuracy for a classifier. `y` is as for `fit`."""
+        with self._with_targets(X, y) as given:
+            return float(super().score(*given, sample_weight=sample_weight))
+
+
+class _Regressor(_Linear):
+    def _solve(self, matrix: Opened, job: jobs.LeastSquares, y: Array, weights: Array | None) -> Result:
+        if y.dtype.kind in "SUT":
+            raise InputError(f"{type(self).__name__} needs numbers for y, not text. Use LogisticRegression.")
+        job.intercept, job.weighted, job.tol = self.fit_intercept, weights is not None, job_tol(self.tol)
+        result = matrix.run(job, targets=_beside(y.astype(float), weights))
+        self._warn_unless_converged(result)
+        return result
+
+    def _keep(self, matrix: Opened, y: Array, coefficients: Array, intercepts: ArrayLike) -> None:
+        self.coef_ = coefficients.T.reshape(*y.shape[1:], -1).astype(matrix.dtype)
+        self.intercept_ = np.reshape(intercepts, y.shape[1:]).astype(matrix.dtype)[()] if self.fit_intercept else 0.0
+
+    def predict(self, X: object) -> Array:
+        """For an open matrix or a file, the workers compute it."""
+        return self._scores(X) if is_ours(X) else np.asarray(super().predict(X))
+
+
+class LinearRegression(_Regressor, linear_model.LinearRegression):  # type: ignore[misc]
+    """Least squares. Of several best fits it gives the shortest. `positive=True` is refused.
+
+    `singular_` is None where the matrix is too wide for a direct method, and so is `rank_` if it is then not full.
+    """
+
+    tol = 0.0
+    """scikit-learn has it as a parameter from 1.7 on."""
+
+    def _fit_matrix(self, matrix: Opened, y: Array, weights: Array | None) -> None:
+        result = self._solve(matrix, WithSpectrum(), y, weights)
+        self._keep(matrix, y, result.coefficients, result.intercept)
+        self.rank_, self.singular_ = result.rank, vars(result).get("singular_values")
+
+
+class Ridge(_Regressor, linear_model.Ridge):  # type: ignore[misc]
+    """Least squares with the penalty `alpha` |w|². `solver` changes nothing, and `positive=True` is refused."""
+
+    def _fit_matrix(self, matrix: Opened, y: Array, weights: Array | None) -> None:
+        alphas, columns = np.ravel(self.alpha), y.reshape(len(y), -1)
+        if len(alphas) not in (1, columns.shape[1]):
+            raise InputError(f"alpha has {len(alphas)} values for {columns.shape[1]} targets. Give one, or one each.")
+        limit = self.max_iter or jobs.LeastSquares.max_steps
+        results = [
+            self._solve(matrix, jobs.LeastSquares(l2=float(alpha), max_steps=limit), own, weights)
+            for alpha, own in zip(alphas, np.split(columns, len(alphas), axis=1), strict=True)
+        ]
+        coefficients = np.column_stack([result.coefficients for result in results])
+        self._keep(matrix, y, coefficients, np.hstack([result.intercept for result in results]))
+        self.coef_ = self.coef_.ravel() if columns.shape[1] == 1 else self.coef_
+        self.n_iter_ = np.repeat([result.steps for result in results], columns.shape[1] // len(alphas))
+        self.solver_ = results[0].method
+
+
+class LogisticRegression(_Linear, linear_model.LogisticRegression):  # type: ignore[misc]
+    """Logistic regression with an L2 penalty or none, multinomial with more than two classes.
+
+    An L1 penalty, `dual`, `warm_start` and `solver="liblinear"` are refused. Other solvers change nothing.
+    """
+
+    def _check_options(self) -> None:
+        only_l2 = "Only the L2 penalty is offered, or none with C=numpy.inf."
+        penalty = getattr(self, "penalty", "deprecated")
+        self._refuse("penalty", penalty in ("l1", "elasticnet"), only_l2)
+        self._refuse("l1_ratio", penalty == "deprecated" and bool(self.l1_ratio), only_l2)
+        self._refuse("solver", self.solver == "liblinear", "It penalises the intercept too. Leave solver out.")
+        self._refuse("multi_class", getattr(self, "multi_class", None) == "ovr", "Use OneVsRestClassifier.")
+        for name in ("dual", "warm_start"):
+            self._refuse(name, getattr(self, name), "Leave it out.")
+
+    def _fit_matrix(self, matrix: Opened, y: Array, weights: Array | None) -> None:
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        classes, codes = np.unique(y, return_inverse=True)
+        if self.class_weight is not None:
+            weights, totals = np.ones(len(y)) if weights is None else weights, np.bincount(codes, weights)
+            if self.class_weight == "balanced":
+                by_class = totals.sum() / np.count_nonzero(totals) / np.where(totals, totals, 1)
+            else:
+                by_class = compute_class_weight(self.class_weight, classes=classes, y=y)
+            weights = weights * by_class[codes]
+        if np.count_nonzero(np.bincount(codes, weights)) < 2:
+            raise InputError("LogisticRegression needs at least 2 classes, but the rows have only one class.")
+        l2 = 0.0 if getattr(self, "penalty", "l2") is None else 1 / self.C
+        job = jobs.Logistic(l2=l2, intercept=self.fit_intercept, weighted=weights is not None, tol=job_tol(self.tol))
+        result = matrix.run(job, targets=_beside(codes, weights), max_steps=max(1, self.max_iter))
+        self.classes_, self.n_iter_ = classes[np.array(result.classes, int)], np.array([result.steps], np.int32)
+        self.coef_ = np.ascontiguousarray(np.atleast_2d(result.coefficients.T), matrix.dtype)
+        self.intercept_ = np.atleast_1d(result.intercept).astype(matrix.dtype)
+        if not result.converged and not (l2 and self._steepness(matrix, y, weights) <= self.tol):
+            self._warn_unless_converged(result)
+
+    def _steepness(self, matrix: Opened, y: Array, weights: Array | None) -> float:
+        """What scikit-learn holds to `tol`: the largest entry of the mean gradient. The job aims further."""
+        weights = np.ones(len(y)) if weights is None else weights
+        slopes = (weights[:, None] * (self.predict_proba(matrix) - (y[:, None] == self.classes_)))[
+            :, -len(self.coef_) :
+        ]
+        gradient = np.vstack([matrix.T @ slopes + self.coef_.T / self.C, self.fit_intercept * slopes.sum(axis=0)])
+        return float(np.abs(gradient).max() / weights.sum())
+
+    def decision_function(self, X: object) -> Array:
+        """The log-odds. For an open matrix or a file, the workers compute them, and so the predictions too."""
+        if not is_ours(X):
+            return np.asarray(super().decision_function(X))
+        return scores[:, 0] if (scores := self._scores(X)).shape[1] == 1 else scores
