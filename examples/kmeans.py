@@ -1,5 +1,12 @@
-"""k-means as a job. Run this file, or: usec run examples/kmeans.py:KMeans points.npy --k 3"""
+"""k-means as a job of your own: from a file of points to a table of centres.
 
+    python examples/kmeans.py [points.npy [K]]
+
+With no file it generates 30,000 points around three centres.
+On a cluster: usec aws submit run examples/kmeans.py:KMeans s3://BUCKET/points.npy --k 3
+"""
+
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,5 +48,6 @@ if __name__ == "__main__":
     from usec_ray import ElasticMatrix
 
     points = np.random.default_rng(0).normal(size=(30_000, 2)) + np.tile([[0, 0], [9, 0], [0, 9]], (10_000, 1))
-    with ElasticMatrix(points) as matrix:
-        print(sorted(matrix.run(KMeans(k=3)).centres.round().astype(int).tolist()))
+    with ElasticMatrix(sys.argv[1] if sys.argv[1:] else points) as matrix:
+        centres = matrix.run(KMeans(k=int(sys.argv[2]) if sys.argv[2:] else 3)).centres
+    print(sorted(centres.round(3 if sys.argv[1:] else 0).tolist()))

@@ -3,14 +3,14 @@ import logging
 import os
 import platform
 
-from bench import calm, emulated, fitting, harness, memory, modelled, narrow, reading, shaped, troubled
+from bench import calm, emulated, harness, memory, modelled, narrow, reading, rivals, shaped, troubled
 
 CASES = {
     function.__name__.replace("_", "-"): function
-    for module in (emulated, calm, narrow, fitting, reading, troubled, shaped, modelled, memory)
+    for module in (emulated, calm, narrow, rivals, reading, troubled, shaped, modelled, memory)
     for function in module.CASES
 }
-LONG = ["long-run", "reading-large", "shaped"]
+LONG = ["long-run", "reading-large", "shaped", "slepc"]
 
 listing = "\n".join(f"  {name:16} {function.__doc__}" for name, function in CASES.items())
 parser = argparse.ArgumentParser("scripts/benchmark", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)

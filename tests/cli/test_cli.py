@@ -138,10 +138,10 @@ def test_every_built_in_job(run, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("place", ["examples", "scripts"])
-def test_the_examples(local_ray, place):
+def test_the_examples(local_ray, place, tmp_path):
     def output(name):
         environment = {**os.environ, "RAY_ADDRESS": "auto"}
-        return subprocess.check_output([sys.executable, ROOT / place / name], text=True, env=environment)
+        return subprocess.check_output([sys.executable, ROOT / place / name], text=True, env=environment, cwd=tmp_path)
 
     assert json.loads(output("kmeans.py")) == [[0, 0], [0, 9], [9, 0]]
     assert float(output("deblur.py").split()[-1]) < 1e-8

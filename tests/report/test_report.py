@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 from usec_ray import Result
@@ -43,6 +44,26 @@ def test_the_page_is_light_and_keeps_text_as_text(page, workers, steps):
     assert len(text) < 600_000 and text.count("<svg") == 6
     assert "<script" not in text and "<img" not in text and "&lt;script&gt;" in text
     assert f"{steps:,} step" in text and "took 100 ms each" in text and "Emulated" in text
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        (
+            {"singular_values": np.array([np.pi, 1]), "left_vectors": np.ones((9000, 2))},
+            ["3.1416, 1<", "5,000 of 9,000"],
+        ),
+        ({"eigenvalues": np.array([2j])}, ["eigenvalue (magnitude)"]),
+        ({"scores": np.arange(40) / 7, "ids": np.array([HOSTILE] * 39 + ["$\\frac$"])}, [">$\\frac$<", ">5.57<"]),
+        ({"coefficients": np.eye(2), "columns": ["age", HOSTILE], "classes": ["_cat", "dog"]}, [">age<", ">dog<"]),
+        ({"solution": np.zeros(3)}, ["The solution"]),
+        ({"coefficients": np.array([np.nan])}, []),
+    ],
+)
+def test_the_answer_is_drawn_and_rounded(page, fields, expected):
+    text = page(None, Result({"job": "j", "converged": True, "reason": None, **fields})).read_text()
+    assert text.count("<svg") == bool(expected) and "<script" not in text
+    assert [words for words in expected if words not in text] == []
 
 
 @pytest.mark.parametrize("trace", [None, trace_of(2, 0)])

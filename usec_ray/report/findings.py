@@ -19,7 +19,7 @@ def findings(trace: Trace) -> Iterator[str]:
         return
     in_steps_s = sum(totals.phases.values())
     mean_ms = 1e3 * in_steps_s / totals.steps
-    yield f"{_count(totals.steps, 'step')} over the matrix took {mean_ms:.4g} ms each, on average."
+    yield f"{_count(totals.steps, 'step')} over the matrix took {float(f'{mean_ms:.3g}'):,g} ms each, on average."
     computing = median(max(step.busy_s.values()) / step.seconds for step in measured)
     if computing < 0.5:
         yield (

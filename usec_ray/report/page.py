@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
+import numpy as np
+
 from usec_ray.execution.history import Trace
 from usec_ray.execution.output import without_repeats
 from usec_ray.execution.result import Result, brief
+from usec_ray.report.answer import answer_plot
 from usec_ray.report.findings import findings
-from usec_ray.report.plots import figures
+from usec_ray.report.plots import run_plots
+from usec_ray.report.text import ROUGH_FIELDS
 from usec_ray.sources import storage
 
 _EVENTS_LISTED = 200
@@ -33,6 +37,23 @@ def _table(rows: Iterable[Sequence[object]]) -> str:
     return "<table>" + "".join(f"<tr>{''.join(_element('td', cell) for cell in row)}</tr>" for row in rows) + "</table>"
 
 
+def _readable(value: object, digits: int) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | complex | np.inexact):
+        return f"{value:.{digits}g}"
+    if isinstance(value, np.ndarray) and value.ndim != 1:
+        return (
+            f"an array of {' x '.join(f'{n:,}' for n in value.shape)}" if value.ndim else _readable(value[()], digits)
+        )
+    if isinstance(value, np.ndarray | list | tuple):
+        shown = len(value) if len(value) <= 12 else 5
+        return ", ".join(_readable(item, digits) for item in value[:shown]) + f", … ({len(value):,} in all)" * (
+            shown < len(value)
+        )
+    return value if isinstance(value, str) else brief(value)
+
+
 def _body(subject: str, trace: Trace | None, outcome: Result | BaseException | None, emulated: bool) -> Iterator[str]:
     title, note = "Steps so far", None
     if isinstance(outcome, Result):
@@ -50,13 +71,15 @@ def _body(subject: str, trace: Trace | None, outcome: Result | BaseException | N
     else:
         yield _element("h2", "What limited the run") + _element("p", " ".join(findings(trace)))
     if isinstance(outcome, Result):
-        fields = list(without_repeats(vars(outcome)).items())[:40]
+        if plot := answer_plot(outcome):
+            yield _element("h2", plot.heading) + plot.svg()
+        fields = [(name, v) for name, v in without_repeats(vars(outcome)).items() if v is not None][:40]
         yield _element("h2", "Result")
-        yield _table((name, v if isinstance(v, str) else brief(v)) for name, v in fields if v is not None)
+        yield _table((name, _readable(v, 3 if name in ROUGH_FIELDS else 5)) for name, v in fields)
     if trace is None:
         return
-    for heading, svg in figures(trace):
-        yield _element("h2", heading) + svg
+    for plot in run_plots(trace):
+        yield _element("h2", plot.heading) + plot.svg()
     if len(trace.steps) < trace.totals.steps:
         yield _element("p", f"The plots show an even sample of {len(trace.steps)} steps, and only the latest events.")
     start_s = trace.steps[0].time_s if trace.steps else 0.0

@@ -1,17 +1,20 @@
-"""The report's figures, as SVG. No text of the user's goes into them."""
+"""The report's figures of a run, and their way into SVG."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
-from typing import Any
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
 from usec_ray.execution.history import Trace
 from usec_ray.kernels.views import Array
@@ -24,9 +27,25 @@ _MARKS = {
     "evicted": ("s", "#991b1b", "evicted"),
     "lost": ("X", "#dc2626", "lost"),
 }
-_MOST_LINES, _MOST_MARKS = 10, 300
+BLUE = "#1d4ed8"
+_MOST_NAMED, _MOST_MARKS = 24, 300
 _STYLE: Any = {"svg.fonttype": "none", "font.size": 10, "axes.spines.top": False, "axes.spines.right": False}
 _BESIDE: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+
+
+class Plot(NamedTuple):
+    heading: str
+    draw: Callable[[Figure], None]
+    height: float
+
+    def svg(self) -> str:
+        """Users' names stay text: Matplotlib escapes them, and does not take them for formulas."""
+        with rc_context({**_STYLE, "text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, in its own fonts.
+            self.draw(figure := Figure((9, self.height), layout="constrained"))
+            no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+            figure.savefig(file := io.StringIO(), format="svg", dpi=130, metadata=no_metadata)
+        return "<svg" + file.getvalue().partition("<svg")[2]
 
 
 def _by_worker(trace: Trace, field: str) -> Array:
@@ -43,16 +62,27 @@ def _times(trace: Trace) -> Array:
     return np.array([step.time_s - trace.steps[0].time_s for step in trace.steps])
 
 
+def _edges(trace: Trace) -> Array:
+    return np.append(times := _times(trace), times[-1] + trace.steps[-1].seconds)
+
+
+def _label_workers_and_time(axes: Axes) -> None:
+    axes.set(xlabel="seconds from the first step", ylabel="worker")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.invert_yaxis()
+
+
 def draw_convergence(axes: Axes, trace: Trace) -> None:
     points = np.array([point for point in trace.convergence if 0 < point[2] < np.inf]).reshape(-1, 3)
-    axes.semilogy(points[:, 0], points[:, 2], color="#1d4ed8", marker="." if len(points) < 30 else None)
+    axes.semilogy(points[:, 0], points[:, 2], color=BLUE, marker="." if len(points) < 30 else None)
     axes.set(xlabel="seconds into the run", ylabel="residual")
+    axes.yaxis.set_major_formatter("{x:.0e}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
 
 
 def draw_timeline(axes: Axes, trace: Trace) -> None:
-    loads, times = _by_worker(trace, "loads"), _times(trace)
-    edges = np.append(times, times[-1] + trace.steps[-1].seconds)
+    loads, edges = _by_worker(trace, "loads"), _edges(trace)
     top = 1.6 * np.nanmax(loads, initial=1e-9)
     axes.pcolormesh(edges, np.arange(len(loads) + 1) - 0.5, loads, cmap="Blues", vmin=0, vmax=top, rasterized=True)
     for kind, (marker, colour, label) in _MARKS.items():
@@ -63,33 +93,40 @@ def draw_timeline(axes: Axes, trace: Trace) -> None:
             size = 60 if len(loads) <= 24 else 16
             when, who = zip(*sample, strict=True)
             axes.scatter(when, who, size, colour, marker=MarkerStyle(marker), label=label, clip_on=False)
-    axes.set(xlabel="seconds from the first step", ylabel="worker")
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.invert_yaxis()
+    _label_workers_and_time(axes)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(**_BESIDE)
 
 
-def _draw_lines(axes: Axes, trace: Trace, field: str, label: str) -> None:
-    table, times = _by_worker(trace, field), _times(trace)
-    if len(table) <= _MOST_LINES:
-        for worker, row in enumerate(table):
-            axes.plot(times, row, linewidth=1.2, label=f"worker {worker}", marker="." if len(times) < 30 else None)
-    else:
-        low, middle, high = np.nanpercentile(table, [5, 50, 95], axis=0)
-        axes.fill_between(times, low, high, alpha=0.25, label="5th to 95th percentile")
-        axes.plot(times, middle, label="median worker")
-    axes.set(xlabel="seconds from the first step", ylabel=label, ylim=(0, None))
-    axes.legend(**_BESIDE)
-
-
 def _draw_speeds(axes: Axes, trace: Trace) -> None:
-    _draw_lines(axes, trace, "speeds", "speed (the mean is 1)")
+    speeds = np.clip(_by_worker(trace, "speeds"), 2.0**-10, None)
+    # At least a factor of two each way, so that noise stays pale.
+    reach = 2.0 ** np.clip(np.ceil(np.nanpercentile(np.abs(np.log2(speeds)), 98)), 1, 5)
+    rows, scale = np.arange(len(speeds) + 1) - 0.5, LogNorm(1 / reach, reach)
+    mesh = axes.pcolormesh(_edges(trace), rows, speeds, cmap="RdBu", norm=scale, rasterized=True)
+    bar = axes.figure.colorbar(mesh, label="speed")
+    bar.set_ticks([1 / reach, 1, reach], labels=[f"1/{reach:g}", "mean", f"{reach:g} times"])
+    bar.minorticks_off()
+    axes.set_facecolor("#a3a3a3")
+    _label_workers_and_time(axes)
 
 
-def _draw_shares(axes: Axes, trace: Trace) -> None:
-    _draw_lines(axes, trace, "loads", "share of the matrix")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+def _draw_workers(trace: Trace, figure: Figure) -> None:
+    speeds, shares = _by_worker(trace, "speeds"), _by_worker(trace, "loads")
+    present = np.flatnonzero(~np.isnan(speeds).all(axis=1))
+    named = len(present) <= _MOST_NAMED
+    order = present if named else present[np.argsort(-np.nanmedian(speeds[present], axis=1), kind="stable")]
+    places, (left, right) = np.arange(len(order)), figure.subplots(1, 2)
+    for axes, table, label in (left, speeds, "speed (the mean is 1)"), (right, shares, "share of the matrix"):
+        low, middle, high = np.nanpercentile(table[order], [10, 50, 90], axis=1)
+        if named:
+            axes.bar(places, middle, color=BLUE, yerr=(middle - low, high - middle), ecolor="#a3a3a3")
+            axes.set_xticks(places, order)
+        else:
+            axes.fill_between(places + 1, low, high, step="mid", color=BLUE, alpha=0.2, linewidth=0)
+            axes.step(places + 1, middle, where="mid", color=BLUE)
+        axes.set(xlabel="worker" if named else "workers, from the fastest", ylabel=label, ylim=(0, None))
+    right.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _draw_blocks(axes: Axes, trace: Trace) -> None:
@@ -116,29 +153,23 @@ def _draw_blocks(axes: Axes, trace: Trace) -> None:
 
 def _draw_phases(axes: Axes, trace: Trace) -> None:
     phases = trace.totals.phases
-    bars = axes.barh(list(phases), [1e3 * seconds / trace.totals.steps for seconds in phases.values()], color="#1d4ed8")
+    bars = axes.barh(list(phases), [1e3 * seconds / trace.totals.steps for seconds in phases.values()], color=BLUE)
     axes.bar_label(bars, fmt="%.3g", padding=3)
     axes.set(xlabel="milliseconds, mean over all steps")
     axes.invert_yaxis()
 
 
-def figures(trace: Trace) -> Iterator[tuple[str, str]]:
-    """Each figure's heading and its SVG element."""
+def run_plots(trace: Trace) -> list[Plot]:
+    def alone(draw: Callable[[Axes, Trace], None]) -> Callable[[Figure], None]:
+        return lambda figure: draw(figure.subplots(), trace)
+
     stepped = bool(trace.steps)
-    panels = [
-        ("Convergence", draw_convergence, 2.8, any(0 < point[2] < np.inf for point in trace.convergence)),
-        ("Timeline: the darker, the larger a worker's share", draw_timeline, 3.0, stepped),
-        ("Speeds", _draw_speeds, 2.6, stepped),
-        ("Shares", _draw_shares, 2.6, stepped),
-        ("Where the blocks are", _draw_blocks, 2.6, bool(trace.workers)),
-        ("A step's time by phase", _draw_phases, 2.0, stepped),
+    plots = [
+        (Plot("Convergence", alone(draw_convergence), 2.8), any(0 < point[2] < np.inf for point in trace.convergence)),
+        (Plot("Timeline: the darker, the larger a worker's share", alone(draw_timeline), 3.0), stepped),
+        (Plot("Speeds: red is slow, blue is fast, grey is absent", alone(_draw_speeds), 2.8), stepped),
+        (Plot("Each worker: the median, and the 10th to 90th percentile", partial(_draw_workers, trace), 2.6), stepped),
+        (Plot("Where the blocks are", alone(_draw_blocks), 2.6), bool(trace.workers)),
+        (Plot("A step's time by phase", alone(_draw_phases), 2.0), stepped),
     ]
-    for heading, draw, height, has_data in panels:
-        if has_data:
-            with rc_context(_STYLE):
-                figure = Figure((9, height), layout="constrained")
-                draw(figure.subplots(), trace)
-                no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-                figure.savefig(file := io.StringIO(), format="svg", dpi=110, metadata=no_metadata)
-            svg = file.getvalue()
-            yield heading, svg[svg.index("<svg") :]
+    return [plot for plot, has_data in plots if has_data]

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 _ITEMS_SHOWN = 40
+ROUGH_FIELDS = ("seconds", "residual", "nmse", "condition")
 
 
 def printable(value: object) -> str:
@@ -42,10 +43,6 @@ def field_lines(fields: Mapping[str, object]) -> Iterator[str]:
     width = max(map(len, fields))
     for name, value in fields.items():
         if value is not None:
-            rounded = (
-                f"{value:.3g}"
-                if name in ("seconds", "residual", "nmse", "condition") and isinstance(value, float)
-                else value
-            )
+            rounded = f"{value:.3g}" if name in ROUGH_FIELDS and isinstance(value, float) else value
             for index, line in enumerate(_value_lines(rounded)):
                 yield f"{'' if index else printable(name):<{width}}  {line}"

@@ -121,7 +121,7 @@ class Engine:
         def stop_all() -> None:
             self._end(ClusterError("The matrix was closed."))
             for key in list(self._pool.handles):
-                self._pool.stop(key)
+                self._stop(key)
 
         self.ask(stop_all)
 
@@ -220,13 +220,16 @@ class Engine:
                     self._briefing.greet(key)
                     self._channel.connect(key, self._pool.handles[key].actor, slot, node == self._node)
                 case m.StopWorker(worker=key):
-                    self._pool.stop(key)
-                    self._channel.disconnect(key)
-                    self._fetching.forget(key)
+                    self._stop(key)
                 case m.FinishStartup(error=error):
                     self.started.set_exception(error) if error else self.started.set_result(None)
                 case m.Notice():
                     self._record(command)
+
+    def _stop(self, key: int) -> None:
+        self._channel.disconnect(key)
+        self._pool.stop(key)
+        self._fetching.forget(key)
 
     def _compute(self, command: m.Compute) -> None:
         key, call, running = command.worker, command.call, self._running
