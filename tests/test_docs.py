@@ -2,12 +2,15 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from helpers import ROOT
+
+import usec_ray
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -32,3 +35,9 @@ def test_links_and_scripts_exist(page):
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     scripts = [ROOT / name.rstrip(".") for name in re.findall(r"\b(?:scripts|tests|examples)/[\w./]+", text)]
     assert [path for path in links + scripts if not path.exists()] == []
+
+
+def test_the_reference_is_what_the_docstrings_say():
+    script = runpy.run_path(str(ROOT / "scripts/write_reference.py"))
+    assert script["PAGE"].read_text() == script["page"](), "run scripts/write_reference.py"
+    assert [name for name in usec_ray.__all__ if f"### {name}" not in script["page"]()] == []

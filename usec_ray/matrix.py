@@ -39,16 +39,17 @@ class ElasticMatrix(Matrix):
     Args:
         source: An array, a sparse matrix, a data frame, a path, a URL, or an object with `shape` and
             `rows(start, stop)`. float32, float64 and complex keep their type; integers become float64.
-        targets: Values with one entry per row, or the path of a file of them.
-        workers: Default: one per worker node on a cluster; on one machine, one per core, up to 8.
+        targets: Values with one entry per row, or the path of a file of them. Text becomes codes 0, 1, ...
+        workers: How many processes compute. Default: one per worker node on a cluster; on one
+            machine, one per core, up to 8. More workers than cores is fine.
         replicas: J, the copies of each block. Default: 3, or the number of workers if that is less.
         placement: "cyclic", "repetition", "man", or the holders of each block. "auto" starts cyclic,
             and moves blocks to the fast workers where that pays.
-        stragglers: S. Every row is computed 1 + S times.
+        stragglers: S. Every row is computed 1 + S times, so that a step need not wait for S late workers.
         policy: How to balance, hedge and repair.
         emulation: Slow, stall or kill workers on purpose.
         compact: Store each block in the narrowest type that holds its values exactly. Results are the same.
-        address: "auto", or host:port of a Ray head.
+        address: "auto", or host:port of a Ray head. Ray Client (ray://) is not supported.
         progress: Show loading and runs on standard error. Default: if that is a terminal.
         **reading: format, target, drop, key, header, delimiter, decimal, encoding, undirected, weight, missing.
 

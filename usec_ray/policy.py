@@ -18,12 +18,12 @@ class Policy:
     Attributes:
         balance: "speed" solves for the best split at the measured speeds. "equal" is the
             paper's homogeneous assignment.
-        gamma: Weight of the newest measurement in a speed estimate, from 0 to 1.
+        gamma: Weight of the newest measurement in a speed estimate, from 0 to 1. With 0 it never learns.
         hedge: Give a late worker's rows to the other holders. With False a step is the paper's.
         repair: Replace lost workers, and copy their blocks back up to `replicas`. With False, a
             block is only reloaded when its last copy goes, and a worker only when none is left.
-        solver: "highs" keeps a warm-started model. "cvxpy" states the problem as the paper does.
-        evict_after_s: Silence after which a worker is ended and replaced.
+        solver: "highs" keeps a warm-started model. "cvxpy" states the problem as the paper does, and is slower.
+        evict_after_s: Seconds of silence after which a worker is ended and replaced.
         wait_timeout_s: How long a step waits for workers, or for storage that fails, before it gives up.
         channel: "auto" sends steps over sockets of their own wherever a worker can be reached. "ray" keeps
             them on Ray's calls.

@@ -211,3 +211,18 @@ def test_a_killed_caller_leaves_no_actor_on_a_cluster(local_ray):
         process.kill()
     assert len(theirs) == 3
     wait_for(lambda: not any(map(running, theirs)))
+
+
+def test_a_jobs_own_flag_wins_over_a_newer_common_one(tmp_path):
+    from usec_ray.cli.run import run
+    from usec_ray.cli.user_job import build_job
+
+    (tmp_path / "older.py").write_text(
+        "class Older:\n"
+        "    def __init__(self, missing=0, compact=True): self.given = missing, compact\n"
+        "    start = step = done = print\n"
+    )
+    command = run.get_command(None, f"{tmp_path}/older.py:Older")
+    values = command.make_context("run", ["x.npy", "--missing", "7", "--no-compact", "--usec-missing", "mean"]).params
+    assert (values["missing"], values["compact"]) == ("mean", True)
+    assert build_job(command.callback.args[0], values).given == (7, False)

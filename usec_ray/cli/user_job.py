@@ -16,6 +16,8 @@ import click
 from usec_ray.cli.common import option, stdout_to_stderr
 from usec_ray.errors import InputError
 
+# Jobs that were written before these flags existed may have them as their own. Every new flag belongs here.
+_GIVING_WAY = {"--retries", "--weight", "--directed", "--channel", "--missing", "--compact", "--no-compact"}
 _PREFIX = "job_parameter_"
 _SHARED = ("tol", "seed", "max_steps")
 _TYPES: dict[str, type] = {"int": int, "float": float, "str": str, "bool": bool}
@@ -66,7 +68,8 @@ def _type(parameter: inspect.Parameter | None) -> Callable[[str], object]:
 
 
 def job_options(job_class: type, common: Sequence[click.Parameter]) -> list[click.Option]:
-    taken = {flag for item in common for flag in (*item.opts, *item.secondary_opts)} | {"--help"}
+    """Where a job's flag is one that gives way, the common option is renamed."""
+    taken = {flag for item in common for flag in (*item.opts, *item.secondary_opts)} - _GIVING_WAY | {"--help"}
     options = []
     for index, (name, parameter) in enumerate(_parameters(job_class).items()):
         if (flag := f"--{name.replace('_', '-')}") not in taken:
@@ -75,6 +78,9 @@ def job_options(job_class: type, common: Sequence[click.Parameter]) -> list[clic
             help = "Required by the job." if default is parameter.empty else f"The job's own. Default: {default!r}."
             settings = {"default": None} if kind is bool else {"type": kind, "metavar": "VALUE"}
             options.append(option(f"{flags} {_PREFIX}{index}", help, **settings))
+    own = {flag for item in options for flag in (*item.opts, *item.secondary_opts)}
+    for flags_of_one in (flags for item in common for flags in (item.opts, item.secondary_opts)):
+        flags_of_one[:] = [f"--usec{flag[1:]}" if flag in own & _GIVING_WAY else flag for flag in flags_of_one]
     return [*options, option("--param", "Any parameter of the job.", metavar="NAME=VALUE", multiple=True)]
 
 

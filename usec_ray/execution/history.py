@@ -29,6 +29,7 @@ class StepRecord:
     """One step. The dicts are by worker id.
 
     Attributes:
+        seconds: How long it took.
         phases: Seconds spent to "plan", to "send", to "wait" for the workers, and to "combine".
         loads: The planned fraction of the matrix. They sum to 1 + S.
         speeds: The estimates that the step began with, scaled to a mean of 1.
@@ -52,7 +53,17 @@ class StepRecord:
 
 @dataclass(frozen=True)
 class WorkerInfo:
-    """A live worker. Speeds have a mean of 1, and `share` is its load in the latest step."""
+    """A live worker.
+
+    Attributes:
+        id: Its number in the placement. A replacement takes it over.
+        pid: Its process.
+        node_id: Ray's name for its machine.
+        speed: The estimate, scaled so that the workers' mean is 1.
+        blocks: The numbers of the blocks that it holds.
+        share: The fraction of the matrix that it was given in the latest step.
+        draining: Whether it is handing over its blocks, and about to leave.
+    """
 
     id: int
     pid: int

@@ -70,6 +70,7 @@ class Eigs(TopK):
     or is at the rounding level of A. A step is one product with a block of vectors.
 
     Args:
+        k: How many.
         which: "LM" for the largest in magnitude; "LA" or "SA" for the largest or smallest real part.
         tol: Default 1e-10, or 1e-5 in single precision.
         seed: Of the starting vectors.

@@ -76,6 +76,7 @@ class SVD(TopK):
     Stops when |X^H u - sigma v| <= tol sigma for each triplet, or is at the rounding level of X.
 
     Args:
+        k: How many.
         tol: Default 1e-10, or 1e-5 in single precision.
         center: Subtract each column's mean, for PCA. Sparse data stays sparse.
         scale: Divide each column by its standard deviation, as `numpy.std` gives it. A constant one stays.

@@ -82,7 +82,7 @@ def _by_tiles(x: Compact, w: Array | None, u: Array, back: bool) -> Array:
 def _by_loops(loops: compiled.Loops, x: Compact, w: Array | None, u: Array, back: bool) -> Array:
     outs = []
     for j in np.ndindex(u.shape[1:]):
-        column = np.require(u[(..., *j)], requirements="CW")
+        column = np.require(u[(..., *j)], requirements=("C", "W"))
         outs.append(loops.sweep(x, None if w is None else w[(..., *j)], column, back))
         if w is not None and not np.may_share_memory(column, u):
             u[(..., *j)] = column

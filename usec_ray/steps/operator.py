@@ -63,17 +63,25 @@ class _Checked(LinearOperator):  # type: ignore[misc]
 
 
 class Matrix(_Checked):
-    """A SciPy `LinearOperator` whose every product is one step over the rows."""
+    """What both kinds of matrix offer, and what a job is handed: a SciPy `LinearOperator`.
+
+    `A @ w`, `A.T @ u` and `A.H @ u` take a vector or a block of vectors. Each is one step over the rows.
+
+    Attributes:
+        shape: The numbers of rows and of columns.
+        dtype: The type that the matrix is computed in, however it is stored.
+        nbytes: The size of one stored copy, without the targets.
+        has_targets: Whether the rows have targets.
+        columns: The names of the columns, or None.
+        classes: The text that each code 0, 1, ... of the targets stands for, or None.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype
     nbytes: int
-    """The size of one stored copy, without the targets."""
     has_targets: bool
     columns: list[str] | None = None
-    """The names of the columns, if the source has them."""
     classes: list[str] | None = None
-    """The text that each code 0, 1, ... of the targets stands for, if they were text."""
     passes = 0
     """Steps over the rows so far."""
 
