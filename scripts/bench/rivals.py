@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -71,8 +72,10 @@ def _scikit_learn(folder: Path, tol: float = 1e-7) -> Iterator[Callable[[], Fits
 
 @contextmanager
 def _spark(folder: Path) -> Iterator[Callable[[], Fits]]:
-    """Cached vectors in a partition for each core, the normal equations, and no rescaling of the penalty."""
-    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    """Rows in memory, a partition for each core, and the normal equations.
+
+    It uses the system's OpenBLAS, with one thread for each task. With more, its Gram matrix takes three times as long.
+    """
     from pyspark.ml.classification import LogisticRegression
     from pyspark.ml.feature import PCA
     from pyspark.ml.functions import array_to_vector
@@ -85,16 +88,17 @@ def _spark(folder: Path) -> Iterator[Callable[[], Fits]]:
     def load() -> Fits:
         read = spark.read.parquet(str(folder))
         frame = read.select(array_to_vector("x").alias("features"), "y", (read.y > 0).cast("double").alias("label"))
-        frame = frame.coalesce(2).cache()
-        frame.count()
-        logistic = LogisticRegression(regParam=1 / ROWS, standardization=False, tol=1e-12)
+        frame = frame.coalesce(2).localCheckpoint()
+        logistic = LogisticRegression(regParam=1 / ROWS, standardization=False, tol=1e-10)
         return {
             "PCA": lambda: PCA(k=10, inputCol="features").fit(frame).explainedVariance.toArray(),
             "least squares": lambda: LinearRegression(labelCol="y", solver="normal").fit(frame).coefficients.toArray(),
             "logistic": lambda: logistic.fit(frame).coefficients.toArray(),
         }
 
-    with builder.getOrCreate() as spark:
+    with patch.dict(os.environ, SPARK_LOCAL_IP="127.0.0.1", OPENBLAS_NUM_THREADS="1"):
+        spark = builder.getOrCreate()
+    with spark:
         yield load
 
 

@@ -11,8 +11,11 @@ from helpers import normal
 from numpy.testing import assert_allclose
 
 from usec_ray import InputError, LocalMatrix
+from usec_ray.kernels import compiled
+from usec_ray.kernels import threads as kernel_threads
 from usec_ray.kernels.part import Part
-from usec_ray.steps.held_blocks import HeldBlocks
+from usec_ray.planning.rows import Span
+from usec_ray.steps.held_blocks import HeldBlocks, compute
 from usec_ray.steps.operation import GRAM, PRODUCT, TRANSPOSED, combine
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -42,22 +45,22 @@ def test_products_match_numpy_in_value_and_type_and_pass_the_dot_test(form, shap
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_worker_computes_on_views_without_copying_its_block(sparse, threads, dtype):
+def test_a_worker_computes_on_views_without_copying_its_block(sparse, threads, dtype, monkeypatch):
     x = normal(8000, 1000, dtype=dtype)
     x, shelf = sp.csr_array(x) if sparse else x, HeldBlocks()
     shelf.put(0, Part(x, None, slice(100, 8100)), 0)
-    shelf.use_threads(threads)
+    monkeypatch.setattr(kernel_threads, "_threads", kernel_threads._Threads(threads))  # noqa: SLF001
+    monkeypatch.setattr(compiled, "_on_demand", False)  # Loading Numba would count towards the peak.
     w, u, rows = normal(1000), normal(3900), x[1000:4900].astype(float)
     cases = [(PRODUCT, w, rows @ w), (TRANSPOSED, u, rows.T @ u), (GRAM, w, rows.T @ (rows @ w))]
     for operation, arg, expected in cases:
         tracemalloc.start()
-        values, progress = shelf.compute(operation, None, [(0, 1100, 5000)], [arg], lambda: False)
+        values, progress = compute(operation, None, parts := [shelf.part(Span(0, 1100, 5000), reuse=True)], [arg], lambda: False)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert_allclose(combine(operation, values), expected, atol=1e-8)
-        assert progress == 1 and (peak < 3e6 or (sparse and dtype == np.float32))
-    assert shelf.compute(PRODUCT, None, [(0, 1100, 5000)], [w], lambda: True) == (None, 0)
-    shelf.use_threads(1)
+        assert progress == 1 and (peak < 3e6 * threads or (sparse and dtype == np.float32))
+    assert compute(PRODUCT, None, parts, [w], lambda: True) == (None, 0)
 
 
 def test_errors_give_the_shapes():

@@ -70,7 +70,7 @@ def choose_block(size: int, k: int, cost: _costs.StepCost, products: int = 1) ->
 
 
 def _without(rows: Array, block: Array) -> Array:
-    return np.asarray(block - rows.T @ (rows @ block.conj()).conj())
+    return np.asarray(block - rows.T @ (rows @ block.conj()).conj()) if len(rows) else block
 
 
 class _Search:
@@ -88,7 +88,8 @@ class _Search:
     def _orthonormal(self, block: Array, count: int) -> Array:
         for attempt in range(8):
             q, r = np.linalg.qr(_without(self._basis[:count], _without(self._locked, block)))
-            if attempt and np.linalg.svd(r, compute_uv=False)[-1] > 0.5:
+            # What is lost to rounding grows as the block shrinks, so one that hardly shrank is done.
+            if np.linalg.svd(r, compute_uv=False)[-1] > (0.5 if attempt else norm(block) / 4):
                 break
             # Where the space is invariant, go on in a random direction.
             lost = np.abs(r.diagonal()) <= 1e-30 * norm(block)

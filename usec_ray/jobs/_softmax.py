@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from usec_ray.jobs._columns import Rescaling, panels, target_columns, times_rows
 from usec_ray.jobs._factors import cross_product, panel_rows
-from usec_ray.kernels.part import stored
+from usec_ray.kernels.part import on_all_cores, stored
 from usec_ray.kernels.views import Array, Rows, dense, is_dense
 
 if TYPE_CHECKING:
@@ -72,7 +73,35 @@ def _chances(margins: Array) -> tuple[Array, Array]:
     return odds / total, np.log(total) - least
 
 
-def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> tuple[float, Array, int, int, float]:
+Change = tuple[float, Array, int, int, float]
+
+
+def _two_classes(z: Rows, own: Array, weights: Array | float, anchor: Array, move: Array) -> Change:
+    """Each row has only one margin that is not zero, which saves a third of a pass."""
+    signs = 2.0 * own[1] - 1
+    before, moved = signs * (z @ anchor[:-1, 0] + anchor[-1]), signs * (z @ move[:-1, 0] + move[-1])
+    after, far = before + moved, np.abs(moved) >= 1
+    with np.errstate(over="ignore"):
+        old, slopes = 1 / (1 + np.exp(before)), weights / (1 + np.exp(after))
+    changes = np.log1p(old * np.expm1(-np.where(far, 0, moved)))
+    if far.any():
+        changes[far] = np.logaddexp(0, -after[far]) - np.logaddexp(0, -before[far])
+    gradient = np.append(z.T @ (by_score := -signs * slopes), by_score.sum())[:, None]
+    wrong, sure = np.count_nonzero(after <= 0), np.count_nonzero(after > SURE)
+    return float((weights * changes).sum()), gradient, int(wrong), int(sure), float(np.square(slopes).sum())
+
+
+def _more_classes(model: Model, z: Rows, own: Array, weights: Array | float, anchor: Array, move: Array) -> Change:
+    before, moved = model.margins(z, own, anchor), model.margins(z, own, move)
+    (old, old_loss), (new, new_loss) = _chances(before), _chances(after := before + moved)
+    exact = np.log1p((old * np.expm1(-np.clip(moved, -1, 1))).sum(axis=0))
+    change = (weights * np.where(np.abs(moved).max(axis=0) < 1, exact, new_loss - old_loss)).sum()
+    gradient = -model.pull_back(z, own, slopes := new * ~own * weights)
+    wrong, sure = np.count_nonzero((after <= 0).sum(axis=0) > 1), np.count_nonzero(after > SURE)
+    return float(change), gradient, int(wrong), int(sure), float(np.square(slopes).sum())
+
+
+def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> Change:
     """From an anchor to a nearby point: the change in loss. At the point: the gradient, the rows that are
     wrong, the classes that rows rule out, and the sum of the squared slopes.
 
@@ -80,16 +109,17 @@ def loss_change(part: Part, arg: tuple[Model, Array, Array]) -> tuple[float, Arr
     compared whole losses would stall at half the digits.
     """
     model, anchor, move = arg
-    change, gradient, wrong, sure, squares = 0.0, np.zeros_like(anchor), 0, 0, 0.0
-    for z, own, weights in model.panels(part):
-        before, moved = model.margins(z, own, anchor), model.margins(z, own, move)
-        (old, old_loss), (new, new_loss) = _chances(before), _chances(after := before + moved)
-        exact = np.log1p((old * np.expm1(-np.clip(moved, -1, 1))).sum(axis=0))
-        change += (weights * np.where(np.abs(moved).max(axis=0) < 1, exact, new_loss - old_loss)).sum()
-        gradient -= model.pull_back(z, own, slopes := new * ~own * weights)
-        wrong += int(np.count_nonzero((after <= 0).sum(axis=0) > 1))
-        sure, squares = sure + int(np.count_nonzero(after > SURE)), squares + float(np.einsum("ij,ij", slopes, slopes))
-    return change, gradient, wrong, sure, squares
+    of_panel = _two_classes if len(model.labels) == 2 else partial(_more_classes, model)
+
+    def of_piece(piece: Part) -> Change:
+        found = (of_panel(*panel, anchor, move) for panel in model.panels(piece))
+        return reduce(_added, found, (0.0, np.zeros_like(anchor), 0, 0, 0.0))
+
+    return reduce(_added, on_all_cores(of_piece, part))
+
+
+def _added(a: Change, b: Change) -> Change:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
 
 
 def _curvatures(model: Model, margins: Array, weights: Array | float) -> Iterator[tuple[int, int, Array]]:
