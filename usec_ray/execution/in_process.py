@@ -12,7 +12,6 @@ from typing import TypeVar
 from usec_ray.execution.job import Job, JobRun, prepared
 from usec_ray.execution.result import Result, finished
 from usec_ray.kernels.views import Array
-from usec_ray.sources.opening import read_targets
 from usec_ray.steps.operator import Matrix
 
 Self = TypeVar("Self")
@@ -42,6 +41,8 @@ class InProcessMatrix(Matrix):
         (own := object.__new__(type(self))).__dict__.update(vars(self))
         with ExitStack() as stack:
             if targets is not None:
+                from usec_ray.sources.opening import read_targets  # slow to import, which every driver would pay
+
                 (values, own.classes), own.has_targets = read_targets(targets, self.shape[0]), True
                 stack.enter_context(own._using(values))
             options, keeper = stack.enter_context(prepared(job, checkpoint, checkpoint_every_s, max_steps))
