@@ -152,3 +152,8 @@ def test_plink_files_that_do_not_fit_together(tmp_path, suffix, change, message)
     other.write_bytes(change(other.read_bytes())) if change else shutil.move(other, tmp_path / "gone")
     with pytest.raises(InputError, match=message):
         LocalMatrix(path, missing="mean")
+
+
+def test_a_line_of_separators_is_no_row_of_means(text, caplog):
+    assert_array_equal(rows(LocalMatrix(text("a,b\n1,2\n,\nNA,NA\n3,4\n"), missing="mean")), [[1, 2], [2, 3], [3, 4]])
+    assert "only separators" in caplog.text

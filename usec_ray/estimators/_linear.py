@@ -117,9 +117,6 @@ class LinearRegression(_Regressor, linear_model.LinearRegression):  # type: igno
     `singular_` is None where the matrix is too wide for a direct method, and so is `rank_` if it is then not full.
     """
 
-    tol = 0.0
-    """scikit-learn has it as a parameter from 1.7 on."""
-
     def _fit_matrix(self, matrix: Opened, y: Array, weights: Array | None) -> None:
         result = self._solve(matrix, WithSpectrum(), y, weights)
         self._keep(matrix, y, result.coefficients, result.intercept)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -79,10 +80,13 @@ class Table:
         values = numbers.to_tensor(null_to_nan=self._gaps_allowed).to_numpy()
         fillable = (len(self._kept) - len(self.text_columns)) * self._gaps_allowed
         fine = np.isfinite(values[:, fillable:]).all() and not np.isinf(values[:, :fillable]).any()
-        return (values, labels) if fine else None
+        empty_row = fillable and np.isnan(values).all(axis=1).any()
+        return (values, labels) if fine and not empty_row else None
 
     def _carefully(self, first_line: int, block: bytes) -> _Parsed:
-        rows = list(self._rows(first_line, block))
+        rows, mark = list(self._rows(first_line, block)), re.escape(self._layout.delimiter.encode())
+        if self._gaps_allowed and self._layout.delimiter != " " and re.search(b"(?m)^(?:%s)+$" % mark, block):
+            self._file.notes.warn("lines with only separators are left out. To keep such a row, write NA.", "empty")
         values = np.array([[self._number(line, cells[j], j) for j in self._number_columns] for line, cells in rows])
         for line, cells in rows:
             for j in self._label_columns:
