@@ -73,20 +73,26 @@ def _usec(*arguments: object) -> tuple[float, dict[str, float], dict[str, object
 
 
 def loading() -> None:
-    """A .npy of 0.4 and of 4 GB, and converting text of one size and of ten times that."""
+    """A .npy of 0.4 and of 4 GB of float64 and one of int8, and converting text of one size and of ten times that."""
     start_ray()
     with scratch() as folder:
         for size in (7071, 22361):
             stored = np.lib.format.open_memmap(folder / "x.npy", "w+", float, (size, size))
-            stored[:] = 1 + np.arange(size) % 2
+            stored[:] = 1.1 + np.arange(size) % 2
             stored.flush()
             del stored
             started = time.perf_counter()
             with ElasticMatrix(folder / "x.npy"):
                 say(f"{8e-9 * size**2:.1f} GB: open, on a running Ray", f"{time.perf_counter() - started:.1f} s")
         _, peaks, result = _usec("run", "power", folder / "x.npy")
-        assert abs(result["eigenvalue"] - (size + size // 2)) < 1e-6
+        assert abs(result["eigenvalue"] - (1.1 * size + size // 2)) < 1e-6
         say("4.0 GB: usec run power, peak own memory", "caller {caller:.0f} MB, driver {driver:.0f} MB".format(**peaks))
+        np.save(folder / "x.npy", np.broadcast_to(np.int8(np.arange(40_000) % 3), (100_000, 40_000)))
+        started = time.perf_counter()
+        with ElasticMatrix(folder / "x.npy") as matrix:
+            say("4.0 GB of int8: open", f"{time.perf_counter() - started:.1f} s, store {store_mb():.0f} MB")
+            assert matrix.sum_rows(lambda part, _: part.x.sum()) == 100_000 * 39_999
+            say("a worker's own, after a function on part.x", f"{own_mb(matrix.workers()[0].pid):.0f} MB")
         os.remove(folder / "x.npy")
         rng = np.random.default_rng(0)
         for name, rows, form in (
