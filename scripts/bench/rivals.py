@@ -55,7 +55,8 @@ def _ours(folder: Path) -> Iterator[Callable[[], Fits]]:
 
 def _arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
     table = pq.read_table(path)
-    return table["x"].combine_chunks().flatten().to_numpy().reshape(-1, COLUMNS), table["y"].to_numpy()
+    # A copy, because scikit-learn would copy a read-only array at every fit.
+    return table["x"].combine_chunks().flatten().to_numpy().reshape(-1, COLUMNS).copy(), table["y"].to_numpy()
 
 
 @contextmanager

@@ -77,10 +77,10 @@ def own_terminal():
 
 FULL_STORE = """
 import numpy as np, ray
-from usec_ray import ClusterError, ElasticMatrix
+from usec_ray import ClusterError, ElasticMatrix, Policy
 no_disk = {"local_fs_capacity_threshold": 0}
 ray.init(address="local", object_store_memory=80 * 2**20, include_dashboard=False, _system_config=no_disk)
-with ElasticMatrix(np.ones((4, 2)), workers=2) as matrix:
+with ElasticMatrix(np.ones((4, 2)), workers=2, policy=Policy(channel="ray")) as matrix:
     pids = [worker.pid for worker in matrix.workers()]
     try:
         matrix.sum_rows(lambda part, _: np.ones(2**24))

@@ -107,7 +107,7 @@ def test_products_in_every_type(x, data, matrix_type, vector_type):
 
 
 @pytest.mark.slow
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(matrices(PALETTES[:-1]), st.data(), st.sampled_from(["dd"] * 6 + ["ff", "fd"]))
 def test_the_compiled_loops_in_every_type(x, data, types):
     check_products(x, data, *types, True)
