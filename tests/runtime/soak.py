@@ -52,7 +52,7 @@ def soak(minutes: float) -> None:
             thread.join()
     growth = np.min(samples[-3:], axis=0) - np.min(samples[1:4], axis=0)
     assert faults and (growth < GROWTH_ALLOWED_MB).all(), f"memory grew by {growth} MB"
-    print("Every product matched NumPy, and memory stayed flat.")
+    print(f"Every product matched NumPy, and memory grew by less than {GROWTH_ALLOWED_MB} MB.")
 
 
 if __name__ == "__main__":
