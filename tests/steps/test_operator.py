@@ -55,7 +55,9 @@ def test_a_worker_computes_on_views_without_copying_its_block(sparse, threads, d
     cases = [(PRODUCT, w, rows @ w), (TRANSPOSED, u, rows.T @ u), (GRAM, w, rows.T @ (rows @ w))]
     for operation, arg, expected in cases:
         tracemalloc.start()
-        values, progress = compute(operation, None, parts := [shelf.part(Span(0, 1100, 5000), reuse=True)], [arg], lambda: False)
+        values, progress = compute(
+            operation, None, parts := [shelf.part(Span(0, 1100, 5000), reuse=True)], [arg], lambda: False
+        )
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert_allclose(combine(operation, values), expected, atol=1e-8)
