@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -226,3 +227,13 @@ def test_a_jobs_own_flag_wins_over_a_newer_common_one(tmp_path):
     values = command.make_context("run", ["x.npy", "--missing", "7", "--no-compact", "--usec-missing", "mean"]).params
     assert (values["missing"], values["compact"]) == ("mean", True)
     assert build_job(command.callback.args[0], values).given == (7, False)
+
+
+def test_a_dead_head_behind_auto_is_an_error_and_no_wait():
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        head = "{}:{}".format(*deaf.getsockname())
+        done = usec(
+            "run", "power", "--size", 50, "--address", "auto", env={**os.environ, "RAY_ADDRESS": head}, status=1
+        )
+    assert f"No Ray head answers at {head}" in done.stderr

@@ -176,20 +176,28 @@ def _start(store_bytes: int | None) -> None:
             os.environ.pop(name) if value is None else os.environ.update({name: value})
 
 
+def _find_head() -> str:
+    """The head that Ray means by "auto". It may be one that has died, whose address is still on file."""
+    try:
+        return str(_ray._private.services.canonicalize_bootstrap_address_or_die("auto"))
+    except (ConnectionError, ValueError) as error:
+        raise ClusterError(f"Ray could not be joined: {error}") from None
+
+
 def _join(address: str) -> None:
-    if address != "auto":
-        host, _, port = address.rpartition(":")
-        if "://" in address or not host or not port.isdigit() or int(port) > 65535:
-            raise InputError(
-                f"The address must be 'auto' or host:port of a Ray head, not {address!r}. From outside a "
-                "cluster, use `ray job submit`."
-            )
-        try:
-            # Ray itself would keep trying for minutes.
-            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-        except OSError as error:
-            raise ClusterError(f"No Ray head answers at {address} ({error}). Check the address.") from None
-    _init(address=address)
+    head = _find_head() if address == "auto" else address
+    host, _, port = head.rpartition(":")
+    if "://" in head or not host or not port.isdigit() or int(port) > 65535:
+        raise InputError(
+            f"The address must be 'auto' or host:port of a Ray head, not {head!r}. From outside a "
+            "cluster, use `ray job submit`."
+        )
+    try:
+        # Ray itself would keep trying for minutes.
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except OSError as error:
+        raise ClusterError(f"No Ray head answers at {head} ({error}). Start one, or check the address.") from None
+    _init(address=head)
 
 
 @dataclass(frozen=True)
