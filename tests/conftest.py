@@ -10,7 +10,7 @@ _home = tempfile.mkdtemp(prefix="usec-", dir="/tmp")  # short: Ray puts sockets 
 Path(_home, "ray_bootstrap_config.yaml").write_text("{}")
 os.environ.update(
     HOME=_home,
-    RAY_TMPDIR=_home,  # so that address="auto" finds the tests' Ray and no other
+    RAY_TMPDIR=_home,
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
@@ -53,6 +53,8 @@ def local_ray():
     import ray
 
     ray.init(address="local", include_dashboard=False, log_to_driver=False, logging_level="ERROR")
+    # Without this file, address="auto" takes any Ray on the machine.
+    Path(_home, "ray/ray_current_cluster").write_text(ray.get_runtime_context().gcs_address)
     yield ray
     ray.shutdown()
 
